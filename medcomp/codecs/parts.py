@@ -1,0 +1,117 @@
+"""Cuts a volume into parts that are coded independently, and so in parallel.
+
+The cuts depend on the shape alone, so a stream is the same for any number of threads. Slices are
+cut into bands of rows before the stack is cut: a band's first row costs far less than a slice
+without a reference. A part that coding would not shrink is stored as it is.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from medcomp import fields
+from medcomp.coding.kernel import Array
+from medcomp.coding.scratch import Scratch, borrow_scratch
+from medcomp.errors import DamagedError
+from medcomp.workers import Workers
+
+Shape: TypeAlias = tuple[int, int, int]
+
+_MAX_CELLS = 4_500_000  # samples and margins in a part; this bounds a thread's memory
+_MAX_SIDE = 1 << 14
+_TALL_BAND = 256
+_SHORT_BAND = 32
+_WORTH_TWO_THREADS = 1 << 18  # samples
+
+
+class Box(NamedTuple):
+    corner: Shape
+    shape: Shape
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def region(self) -> tuple[slice, ...]:
+        return tuple(slice(c, c + n) for c, n in zip(self.corner, self.shape, strict=True))
+
+
+def encode_in_parts(
+    volume: Array, encode_part: Callable[[Array, Box, Scratch], bytes], workers: Workers
+) -> bytes:
+    """`encode_part` gets the whole volume as 16-bit words, sign-extended, and its own box."""
+    words = np.require(volume, f"{volume.dtype.kind}2", ["C", "A", "E"]).view(np.uint16)
+    words.flags.writeable = False  # or read-only input would compile the kernels a second time
+
+    def encode(box: Box) -> bytes:
+        with borrow_scratch() as scratch:
+            coded = encode_part(words, box, scratch)
+        if len(coded) < box.size * volume.itemsize:
+            return coded
+        return volume[box.region].astype(volume.dtype.newbyteorder("<")).tobytes()
+
+    slices, height, width = volume.shape
+    part = _plan((slices, height, width))
+    coded = list(workers.map(encode, _boxes((slices, height, width), part)))
+    return b"".join([fields.numbers(*part, *map(len, coded)), *coded])
+
+
+def decode_in_parts(
+    data: fields.Buffer,
+    shape: Shape,
+    dtype: np.dtype[Any],
+    decode_part: Callable[[fields.Buffer, Array, Box, Scratch], None],
+    workers: Workers,
+) -> Array:
+    reader = fields.FieldReader(data)
+    slices, height, width = (reader.number(1, min(length, _MAX_SIDE)) for length in shape)
+    count = math.prod(-(-n // step) for n, step in zip(shape, (slices, height, width), strict=True))
+    if slices * _cells(height, width) > _MAX_CELLS or count > reader.remaining:
+        raise DamagedError("the declared size is impossible")
+    coded = [reader.take(size) for size in [reader.number(1) for _ in range(count)]]
+    if reader.remaining:
+        raise DamagedError("bytes follow the last part")
+    words = np.empty(shape, np.uint16)
+
+    def decode(part: tuple[memoryview, Box]) -> None:
+        content, box = part
+        if len(content) == box.size * dtype.itemsize:
+            words[box.region] = np.frombuffer(content, dtype.newbyteorder("<")).reshape(box.shape)
+        else:
+            with borrow_scratch() as scratch:
+                decode_part(content, words, box, scratch)
+
+    list(workers.map(decode, zip(coded, _boxes(shape, (slices, height, width)), strict=True)))
+    return words.view(dtype) if dtype.itemsize == 2 else words.astype(dtype)
+
+
+def _plan(shape: Shape) -> Shape:
+    """The shape of a full part."""
+    slices, height, width = shape
+    width = _even_share(width, _MAX_SIDE)
+    tallest = min(_MAX_SIDE, max(_TALL_BAND, (1 << 20) // width))
+    if math.prod(shape) > _WORTH_TWO_THREADS and height >= 2 * _SHORT_BAND:
+        tallest = min(tallest, -(-height // 2))
+    height = _even_share(height, tallest)
+    return _even_share(slices, min(_MAX_SIDE, _MAX_CELLS // _cells(height, width))), height, width
+
+
+def _cells(height: int, width: int) -> int:
+    return (height + 6) * (width + 12)
+
+
+def _even_share(length: int, limit: int) -> int:
+    """The length of equal pieces, as few as `limit` allows."""
+    pieces = -(-length // limit)
+    return -(-length // pieces)
+
+
+def _boxes(shape: Shape, part: Shape) -> Iterator[Box]:
+    starts = (range(0, length, step) for length, step in zip(shape, part, strict=True))
+    for z, y, x in itertools.product(*starts):
+        left = shape[0] - z, shape[1] - y, shape[2] - x
+        yield Box((z, y, x), (min(part[0], left[0]), min(part[1], left[1]), min(part[2], left[2])))

@@ -1,0 +1,24 @@
+"""Every codec, by name and by stored id."""
+
+from medcomp.codecs.contract import Codec
+from medcomp.codecs.tree import TreeOptions
+from medcomp.errors import NewerFormatError, UsageError
+
+DEFAULT_CODEC = "tree"
+
+# Ids below 16 belong to the byte coders of packs.
+CODECS = (Codec("tree", 16, 1, TreeOptions, "medcomp.codecs.tree.codec"),)
+
+
+def codec_named(name: str) -> Codec:
+    for codec in CODECS:
+        if codec.name == name:
+            return codec
+    raise UsageError(f"there is no codec {name!r}; choose from {', '.join(c.name for c in CODECS)}")
+
+
+def codec_stored_as(codec_id: int, version: int) -> Codec:
+    for codec in CODECS:
+        if (codec.id, codec.version) == (codec_id, version):
+            return codec
+    raise NewerFormatError(f"codec {codec_id}, version {version}")

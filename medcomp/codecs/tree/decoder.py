@@ -1,0 +1,211 @@
+"""Decodes one part. For each diagonal, only the reading of codes goes sample by sample.
+
+A look-up table *entry* packs the bits to consume, the code's length and the symbol.
+"""
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from medcomp import fields
+from medcomp.codecs.parts import Box
+from medcomp.codecs.tree.contexts import RUN_END, RUN_LENGTH, select_contexts
+from medcomp.codecs.tree.model import Model
+from medcomp.codecs.tree.symbols import (
+    FIRST_MATCH,
+    LONGEST_RUN,
+    RAW_BITS,
+    SYMBOLS,
+    TOKEN_BASES,
+    TOKENS,
+    token_base,
+    unfold,
+)
+from medcomp.coding.dpcm.predict import (
+    Predictor,
+    new_predictor,
+    new_row_weights,
+    predict_diagonal,
+    residual_size,
+    spread_weights,
+)
+from medcomp.coding.dpcm.shear import unshear
+from medcomp.coding.dpcm.sheet import (
+    Layout,
+    diagonal_count,
+    extend_margins,
+    locate,
+    plan_layout,
+    store_first,
+)
+from medcomp.coding.dpcm.taps import NE, NW, N, W, tap_offsets
+from medcomp.coding.kernel import Array, inline, int64, kernel, unsigned
+from medcomp.coding.prefix import MAX_CODE_BITS, assign_codes
+from medcomp.coding.scratch import Scratch
+from medcomp.coding.simd import LANES, load, load_word, select
+from medcomp.errors import DamagedError
+
+_LENGTH_SHIFT, _SYMBOL_SHIFT = 5, 9
+_CONSUMED_MASK, _LENGTH_MASK = 31, 15
+# Codes this short are found in the first entries of a table, which stay in the fastest cache. The
+# extra room keeps those of different trees from sharing cache sets.
+_SHORT_CODE_BITS = 9
+_TABLE_SIZE = (1 << MAX_CODE_BITS) + (1 << _SHORT_CODE_BITS)
+
+_Reader: TypeAlias = tuple[int, int, int]  # upcoming bits, how many they are, the next byte
+_State: TypeAlias = tuple[_Reader, int, bool]
+
+
+class _Codes(NamedTuple):
+    data: Array  # followed by zeros: more than one diagonal can read
+    size: int
+    tables: Array  # [tree, next MAX_CODE_BITS bits], flattened
+    table_of: Array  # [context]: where its tree's table starts
+
+
+class _Diagonal(NamedTuple):
+    """Scratch space, with an element for each sample of the longest diagonal."""
+
+    fine: Array
+    contexts: Array
+    entries: Array
+    windows: Array  # the stream's bits, from the start of the sample's code
+
+
+def decode_part(data: fields.Buffer, volume: Array, box: Box, scratch: Scratch) -> None:
+    layout, reader = plan_layout(*box.shape), fields.FieldReader(data)
+    model = Model.read(reader, layout)
+    offsets = tap_offsets(layout, model.references)
+    predictor = new_predictor(
+        model.palette.top, offsets, model.classes, model.filters, model.scales
+    )
+
+    tables = np.empty((len(model.forest.lengths), _TABLE_SIZE), np.uint16)
+    if not _build_tables(model.forest.lengths, np.empty(SYMBOLS, np.int32), tables):
+        raise DamagedError("a coding tree is invalid")
+    size = reader.remaining
+    padded = scratch.zeros(size + 8 * layout.height + 32, np.uint8)
+    padded[:size] = reader.rest()
+    table_of = model.forest.tree_of.astype(np.uint32) * _TABLE_SIZE
+
+    sheets = scratch.zeros(layout.cells, np.uint16), scratch.zeros(layout.cells, np.uint16)
+    lanes = _Diagonal(*np.zeros((4, layout.height + LANES), np.int32))
+    codes = _Codes(padded, size, tables.ravel(), table_of)
+    if not _decode(layout, predictor, codes, sheets, new_row_weights(layout, predictor), lanes):
+        raise DamagedError("the codes do not end with the samples")
+    unshear(layout, sheets[0], model.palette.words(), volume, box.corner)
+
+
+@kernel
+def _build_tables(lengths: Array, codes: Array, tables: Array) -> bool:
+    for tree in range(len(lengths)):
+        if not assign_codes(lengths[tree], codes):
+            return False
+        table = tables[tree]
+        for length in range(1, MAX_CODE_BITS + 1):
+            half = 1 << (length - 1)
+            for index in range(half):  # shorter codes ignore the bit that this length adds
+                table[unsigned(half + index)] = table[index]
+            for symbol in range(SYMBOLS):
+                if lengths[tree, symbol] == length:
+                    entry = symbol << _SYMBOL_SHIFT | length << _LENGTH_SHIFT
+                    table[codes[symbol]] = entry | length + RAW_BITS[symbol]
+    return True
+
+
+@inline
+def _read_leaf(codes: _Codes, context: int, reader: _Reader) -> tuple[int, int, _Reader]:
+    """The next leaf's entry, the bits from its code on, and the reader past its raw bits."""
+    window, held, position = reader
+    # The last refill left enough bits for a code, so the look-up need not wait for this one.
+    table = codes.table_of[unsigned(context)]
+    entry = int64(codes.tables[unsigned(table + (window & (1 << _SHORT_CODE_BITS) - 1))])
+    if entry >> _LENGTH_SHIFT & _LENGTH_MASK > _SHORT_CODE_BITS:
+        entry = int64(codes.tables[unsigned(table + (window & (1 << MAX_CODE_BITS) - 1))])
+    window |= load_word(codes.data, position) << held
+    consumed = entry & _CONSUMED_MASK
+    rest = int64(unsigned(window) >> unsigned(consumed))
+    return entry, window, (rest, (held | 56) - consumed, position + ((63 - held) >> 3))
+
+
+@inline
+def _bytes_read(reader: _Reader) -> int:
+    _, held, position = reader
+    return position - (held >> 3)
+
+
+@inline
+def _raw_bits(entry: int, window: int) -> int:
+    """Works on scalars and vectors alike."""
+    return (window & (1 << (entry & _CONSUMED_MASK)) - 1) >> (entry >> _LENGTH_SHIFT & _LENGTH_MASK)
+
+
+@inline
+def _read_diagonal(codes: _Codes, lanes: _Diagonal, count: int, state: _State) -> _State:
+    """`state` is the reader, the hits left in the run, and whether a miss then follows."""
+    reader, hits, miss = state
+    for lane in range(count):
+        context = lanes.contexts[lane]
+        if context == RUN_END:
+            if not hits and not miss:
+                entry, window, reader = _read_leaf(codes, RUN_LENGTH, reader)
+                symbol = entry >> _SYMBOL_SHIFT
+                hits = _raw_bits(entry, window) + (TOKEN_BASES[symbol] if symbol < TOKENS else 0)
+                miss = hits < LONGEST_RUN
+            if hits:
+                hits -= 1
+                lanes.entries[lane] = 0
+                continue
+            miss = False
+        entry, window, reader = _read_leaf(codes, context, reader)
+        lanes.entries[lane], lanes.windows[lane] = entry, window
+    return reader, hits, miss
+
+
+@inline
+def _rebuild_diagonal(
+    top: int, offsets: Array, sheets: tuple[Array, Array], lanes: _Diagonal, cell: int, count: int
+) -> None:
+    values, sizes = sheets
+    for lane in range(0, count, LANES):
+        at, entries, fine = cell + lane, load(lanes.entries, lane, 0), load(lanes.fine, lane, 0)
+        symbols = entries >> _SYMBOL_SHIFT
+        samples = unfold(
+            token_base(symbols) + _raw_bits(entries, load(lanes.windows, lane, 0)), fine, top
+        )
+        samples = select(symbols == FIRST_MATCH, 0, samples)
+        samples = select(symbols == FIRST_MATCH + 1, load(values, at, offsets[W]), samples)
+        samples = select(symbols == FIRST_MATCH + 2, load(values, at, offsets[N]), samples)
+        samples = select(symbols == FIRST_MATCH + 3, load(values, at, offsets[NW]), samples)
+        samples = select(symbols == FIRST_MATCH + 4, load(values, at, offsets[NE]), samples)
+        store_first(values, at, samples, count - lane)
+        store_first(sizes, at, residual_size(samples, fine), count - lane)
+
+
+@kernel
+def _decode(
+    layout: Layout,
+    predictor: Predictor,
+    codes: _Codes,
+    sheets: tuple[Array, Array],
+    row_weights: Array,
+    lanes: _Diagonal,
+) -> bool:
+    """Fill both sheets: values, and residual sizes. False if the codes end early or late."""
+    state = (load_word(codes.data, 0), 56, 7), 0, False
+    for z in range(layout.slices):
+        offsets = predictor.offsets[z]
+        for diagonal in range(diagonal_count(layout)):
+            _, count, cell = locate(layout, z, diagonal)
+            spread_weights(layout, predictor, z, diagonal, row_weights)
+            predict_diagonal(layout, predictor, sheets[0], z, diagonal, row_weights, lanes.fine, 0)
+            select_contexts(
+                layout, offsets, sheets, z, diagonal, row_weights, lanes.fine, 0, lanes.contexts
+            )
+            state = _read_diagonal(codes, lanes, count, state)
+            if _bytes_read(state[0]) > codes.size:
+                return False
+            _rebuild_diagonal(predictor.top, offsets, sheets, lanes, cell, count)
+            for sheet in sheets:
+                extend_margins(layout, sheet, z, diagonal)
+    return _bytes_read(state[0]) == codes.size

@@ -1,0 +1,191 @@
+"""Turns predicted samples into events, and events into bits.
+
+An *event* is a sample or a run length, packed in 32 bits: a key made of its context, its first
+match and its token, and then the token's raw bits.
+"""
+
+import numpy as np
+
+from medcomp.codecs.tree.contexts import CONTEXTS, RUN_END, RUN_LENGTH, select_contexts
+from medcomp.codecs.tree.fit_scales import Residuals
+from medcomp.codecs.tree.forest import Forest, grow_forest
+from medcomp.codecs.tree.symbols import (
+    ESCAPE,
+    FIRST_MATCH,
+    LONGEST_RUN,
+    MATCHES,
+    NUMBER_BITS,
+    RAW_BITS,
+    SYMBOLS,
+    TOKEN_BASES,
+    TOKENS,
+    fold,
+    split_number,
+)
+from medcomp.coding.dpcm.predict import (
+    Predictor,
+    new_row_weights,
+    spread_weights,
+)
+from medcomp.coding.dpcm.sheet import (
+    Layout,
+    diagonal_count,
+    locate,
+)
+from medcomp.coding.dpcm.taps import NE, NW, N, W
+from medcomp.coding.kernel import Array, inline, int64, kernel, unsigned
+from medcomp.coding.prefix import MAX_CODE_BITS, assign_codes
+from medcomp.coding.scratch import Scratch
+from medcomp.coding.simd import LANES, lane_numbers, load, select, store, store_word
+
+_RAW_BITS = 13
+_RAW_MASK = (1 << _RAW_BITS) - 1
+_KEYS = (MATCHES + 1) * TOKENS  # per context
+_HIT = RUN_END * _KEYS << _RAW_BITS  # RUN_END is the last context, so misses are higher still
+
+
+def list_events(layout: Layout, predictor: Predictor, sheets: Residuals, scratch: Scratch) -> Array:
+    events = scratch.empty(2 * layout.cells, np.uint32)  # at worst, each sample ends a run
+    work = new_row_weights(layout, predictor), np.empty(layout.height + LANES, np.uint32)
+    return events[: _list_events(layout, predictor, sheets, work, events)]
+
+
+def write_events(events: Array, scratch: Scratch) -> tuple[Forest, Array]:
+    """The trees that suit the events, and the events coded with them."""
+    counts = scratch.zeros(CONTEXTS * _KEYS, np.int32).reshape(CONTEXTS, MATCHES + 1, TOKENS)
+    _count_events(events, counts.ravel())
+    forest, matches = grow_forest(counts)
+    table = scratch.empty(counts.size, np.int64)
+    codes = np.zeros((len(matches), SYMBOLS), np.int32)
+    _tabulate(forest, matches, counts, codes, table.reshape(counts.shape))
+    output = scratch.empty(len(events) * (MAX_CODE_BITS + NUMBER_BITS) // 8 + 16, np.uint8)
+    return forest, output[: _write_events(events, table, output)]
+
+
+@inline
+def _pack_events(
+    sheets: Residuals, top: int, offsets: Array, span: tuple[int, int, int], contexts: Array
+) -> None:
+    """Turn a diagonal's contexts into events, in place."""
+    first, count, cell = span
+    for lane in range(0, count, LANES):
+        at = cell + lane
+        samples = load(sheets.values, at, 0)
+        match = select(samples == load(sheets.values, at, offsets[NE]), 4, MATCHES)
+        match = select(samples == load(sheets.values, at, offsets[NW]), 3, match)
+        match = select(samples == load(sheets.values, at, offsets[N]), 2, match)
+        match = select(samples == load(sheets.values, at, offsets[W]), 1, match)
+        match = select(lane_numbers(match) + (first + lane) == 0, MATCHES, match)  # the top row
+        match = select(samples == 0, 0, match)
+        context = load(contexts, lane, 0)
+        token, raw = split_number(fold(samples, load(sheets.fine, at, 0), top))
+        event = (context * _KEYS + match * TOKENS + token) << _RAW_BITS | raw
+        store(contexts, lane, select((context == RUN_END) & (token == 0), _HIT, event))
+
+
+@inline
+def _run_event(run: int) -> int:
+    token = min(run, TOKENS - 1)
+    while TOKEN_BASES[token] > run:
+        token -= 1
+    return (RUN_LENGTH * _KEYS + MATCHES * TOKENS + token) << _RAW_BITS | run - int64(
+        TOKEN_BASES[token]
+    )
+
+
+@kernel
+def _list_events(
+    layout: Layout,
+    predictor: Predictor,
+    sheets: Residuals,
+    scratch: tuple[Array, Array],
+    events: Array,
+) -> int:
+    """List events in the order in which a decoder needs them, and return their number.
+
+    A run counts the samples in run mode that equal their prediction, passing over all others. Its
+    length goes in where it starts.
+    """
+    row_weights, pending = scratch
+    listed, run_slot, run = 0, -1, 0
+    for z in range(layout.slices):
+        offsets = predictor.offsets[z]
+        for diagonal in range(diagonal_count(layout)):
+            span = locate(layout, z, diagonal)
+            spread_weights(layout, predictor, z, diagonal, row_weights)
+            select_contexts(
+                layout,
+                offsets,
+                (sheets.values, sheets.sizes),
+                z,
+                diagonal,
+                row_weights,
+                sheets.fine,
+                span[2],
+                pending,
+            )
+            _pack_events(sheets, predictor.top, offsets, span, pending)
+            for lane in range(span[1]):
+                event = pending[lane]
+                if event >= _HIT:
+                    if run_slot < 0:
+                        run_slot, listed, run = listed, listed + 1, 0
+                    hit = event == _HIT
+                    run += hit
+                    if not hit or run == LONGEST_RUN:
+                        events[run_slot], run_slot = _run_event(run), -1
+                    if hit:
+                        continue
+                events[unsigned(listed)] = event
+                listed += 1
+    if run_slot >= 0:
+        events[run_slot] = _run_event(run)
+    return listed
+
+
+@kernel
+def _count_events(events: Array, counts: Array) -> None:
+    for event in events:
+        counts[event >> _RAW_BITS] += 1
+
+
+@kernel
+def _tabulate(forest: Forest, matches: Array, counts: Array, codes: Array, table: Array) -> None:
+    """For each key that occurs: its bits, a mask for the event's raw bits, and two lengths."""
+    for tree, lengths in enumerate(forest.lengths):
+        assign_codes(lengths, codes[tree])
+    for context, tree in enumerate(forest.tree_of):
+        for match in range(MATCHES + 1):
+            for token in range(TOKENS if _any(counts[context, match]) else 0):
+                matched = match < matches[tree]
+                symbol = FIRST_MATCH + match if matched else token
+                symbol = symbol if forest.lengths[tree, symbol] else ESCAPE
+                length = int64(forest.lengths[tree, symbol])
+                bits = codes[tree, symbol] | (
+                    TOKEN_BASES[token] << length if symbol == ESCAPE else 0
+                )
+                mask = 0 if matched else _RAW_MASK
+                table[context, match, token] = (
+                    bits << 32 | mask << 16 | length + RAW_BITS[symbol] << 8 | length
+                )
+
+
+@inline
+def _any(counts: Array) -> bool:
+    seen = 0
+    for index in range(len(counts)):
+        seen |= counts[index]
+    return seen != 0
+
+
+@kernel
+def _write_events(events: Array, table: Array, output: Array) -> int:
+    """Write each event's leaf and raw bits, and return the number of bytes."""
+    size = waiting = word = 0
+    for event in events:
+        entry = table[event >> _RAW_BITS]
+        word |= (entry >> 32 | (event & entry >> 16 & _RAW_MASK) << (entry & 63)) << waiting
+        waiting += entry >> 8 & 0xFF
+        store_word(output, size, word)
+        size, word, waiting = size + (waiting >> 3), word >> (waiting & 56), waiting & 7
+    return size + (waiting > 0)

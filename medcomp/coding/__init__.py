@@ -1,0 +1,1 @@
+"""What codecs share: compiled kernels, SIMD, bit I/O, prefix codes and prediction."""

@@ -1,0 +1,27 @@
+"""The exceptions that medcomp raises on purpose. Their messages hold no patient data."""
+
+
+class MedcompError(Exception):
+    """Base class. The message names the object, the cause and any next step."""
+
+
+class UsageError(MedcompError, ValueError):
+    """The request is wrong or cannot start. Nothing was changed."""
+
+
+class DamagedError(MedcompError, ValueError):
+    """Stored data is truncated, fails a checksum or contradicts itself."""
+
+
+class NewerFormatError(MedcompError):
+    """Stored data uses a version, feature or codec that this release does not know."""
+
+    def __str__(self) -> str:
+        return f"written by a newer medcomp ({self.args[0]}); upgrade medcomp to read it"
+
+
+def cause_of(error: Exception) -> str:
+    """Why something failed, without the errno and file name that `str(OSError)` adds."""
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror[0].lower() + error.strerror[1:]
+    return str(error)
