@@ -1,0 +1,52 @@
+"""Verified, byte-exact archives of hospital DICOM exports. See docs/python.md.
+
+The names here are the whole public API. Each loads when it is first used, so that importing
+medcomp, and with it `medcomp --help`, does not wait for numpy and numba.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from medcomp.codecs.stream import decode as decode
+    from medcomp.codecs.stream import encode as encode
+    from medcomp.errors import DamagedError as DamagedError
+    from medcomp.errors import MedcompError as MedcompError
+    from medcomp.errors import NewerFormatError as NewerFormatError
+    from medcomp.errors import UsageError as UsageError
+    from medcomp.jobs.archive import archive as archive
+    from medcomp.jobs.reader import Series as Series
+    from medcomp.jobs.reader import StoredFile as StoredFile
+    from medcomp.jobs.reader import StoreReader as StoreReader
+    from medcomp.jobs.reader import open as open
+    from medcomp.jobs.restore import restore as restore
+    from medcomp.jobs.results import ArchiveResult as ArchiveResult
+    from medcomp.jobs.results import Problem as Problem
+    from medcomp.jobs.results import RestoreResult as RestoreResult
+    from medcomp.jobs.results import Totals as Totals
+    from medcomp.jobs.results import VerifyResult as VerifyResult
+    from medcomp.jobs.verify import verify as verify
+
+__version__ = "0.1.0"
+
+_MODULES = {
+    "codecs.stream": ["decode", "encode"],
+    "errors": ["DamagedError", "MedcompError", "NewerFormatError", "UsageError"],
+    "jobs.archive": ["archive"],
+    "jobs.reader": ["Series", "StoredFile", "StoreReader", "open"],
+    "jobs.restore": ["restore"],
+    "jobs.results": ["ArchiveResult", "Problem", "RestoreResult", "Totals", "VerifyResult"],
+    "jobs.verify": ["verify"],
+}
+_HOME_OF = {name: module for module, names in _MODULES.items() for name in names}
+
+if not TYPE_CHECKING:
+    __all__ = sorted(_HOME_OF)
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOME_OF:
+            raise AttributeError(f"module 'medcomp' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"medcomp.{_HOME_OF[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

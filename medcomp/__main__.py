@@ -1,0 +1,3 @@
+from medcomp.cli import main
+
+main()

@@ -1,0 +1,43 @@
+"""The `medcomp` command. Each subcommand parses, calls one job and prints; jobs load on demand."""
+
+import logging
+import os
+import sys
+from typing import NoReturn
+
+import click
+
+from medcomp import __version__
+from medcomp.cli.archive import archive
+from medcomp.cli.convert import decode, encode
+from medcomp.cli.list import list_store
+from medcomp.cli.options import debug_option
+from medcomp.cli.output import Messages
+from medcomp.cli.restore import restore
+from medcomp.cli.verify import verify
+
+
+@click.group(
+    commands=[archive, verify, restore, list_store, encode, decode],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+@click.version_option(__version__, prog_name="medcomp")
+@debug_option
+def command_line() -> None:
+    """Archive DICOM exports, verify them, and restore them byte for byte.
+
+    Exit status: 0 all done; 1 something is damaged, differs or was not done; 2 wrong usage or
+    nothing could start; 130 interrupted.
+    """
+
+
+def main() -> NoReturn:
+    # No kernel uses BLAS, and starting its idle threads takes longer than a small job.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    log = logging.getLogger("medcomp")
+    log.setLevel(logging.INFO)
+    log.addHandler(Messages())
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    sys.exit(command_line(prog_name="medcomp"))

@@ -1,0 +1,117 @@
+"""Options that commands share, and the one place that turns errors into exit statuses."""
+
+import dataclasses
+import functools
+import sys
+import typing
+from collections.abc import Callable
+from datetime import datetime
+from pathlib import Path
+from typing import Any, Literal, NoReturn
+
+import click
+
+from medcomp.cli.output import print_json, say
+from medcomp.codecs.registry import CODECS, DEFAULT_CODEC
+from medcomp.errors import MedcompError, UsageError, cause_of
+
+Command = Callable[..., Any]
+
+PATH = click.Path(path_type=Path, readable=False)
+_DEBUG = "medcomp.debug"
+
+
+def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    return lambda command: functools.reduce(lambda f, option: option(f), reversed(options), command)
+
+
+def _remember_debug(context: click.Context, _: click.Parameter, value: bool) -> None:
+    context.meta[_DEBUG] = value or context.meta.get(_DEBUG)
+
+
+def _parse_time(_context: click.Context, _: click.Parameter, value: str | None) -> datetime | None:
+    try:
+        return None if value is None else datetime.fromisoformat(value).astimezone()
+    except (ValueError, OverflowError):
+        raise click.BadParameter("give a time such as 2026-03-01 or 2026-03-01T18:30") from None
+
+
+debug_option = click.option(
+    "--debug", is_flag=True, expose_value=False, callback=_remember_debug, help="Show tracebacks."
+)
+jobs_option = click.option(
+    "--jobs", type=click.IntRange(min=1), metavar="N", help="Cores to use.  [default: all]"
+)
+as_of_option = click.option(
+    "--as-of",
+    metavar="TIME",
+    callback=_parse_time,
+    help="Ignore what was archived after this time.",
+)
+selectors = _together(
+    click.option("--patient", metavar="ID", help="Only this Patient ID."),
+    click.option("--study", metavar="UID", help="Only this Study Instance UID."),
+    click.option("--series", metavar="UID", help="Only this Series Instance UID."),
+    click.option(
+        "--path", metavar="GLOB", help="Only stored paths that match, or lie below a match."
+    ),
+)
+
+
+def codec_options(command: Command) -> Command:
+    """`--codec`, and a flag for each field of any codec's options. Absent flags give None."""
+    names = click.Choice([codec.name for codec in CODECS])
+    options = {
+        "codec": click.option("--codec", type=names, default=DEFAULT_CODEC, show_default=True)
+    }
+    for codec in CODECS:
+        for field in dataclasses.fields(codec.options):
+            flag, kind = "--" + field.name.replace("_", "-"), field.type
+            if kind is bool:
+                flag += f"/--no-{flag[2:]}"
+            choice = (
+                click.Choice(typing.get_args(kind)) if typing.get_origin(kind) is Literal else kind
+            )
+            text = f"{field.metadata['help']}  [default: {field.default}]"
+            options.setdefault(field.name, click.option(flag, type=choice, default=None, help=text))
+    return _together(*options.values())(command)
+
+
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def reporting(command: Callable[..., bool]) -> Command:
+    """Add `--json` and `--debug` to a command that returns whether all was done."""
+
+    @click.option("--json", "as_json", is_flag=True, help="Print one JSON document.")
+    @debug_option
+    @functools.wraps(command)
+    def run(as_json: bool, **arguments: Any) -> NoReturn:
+        try:
+            status = 0 if command(as_json=as_json, **arguments) else 1
+        except BrokenPipeError:
+            raise
+        except (Exception, KeyboardInterrupt) as error:
+            if click.get_current_context().meta.get(_DEBUG):
+                raise
+            status, message = _explain(error)
+            say(f"medcomp: {message}")
+            if as_json:
+                print_json({"ok": False, "error": message})
+        sys.exit(status)
+
+    return run
+
+
+def _explain(error: BaseException) -> tuple[int, str]:
+    if isinstance(error, KeyboardInterrupt):
+        return 130, "interrupted; what was finished is kept, and running again does the rest"
+    if isinstance(error, MedcompError):
+        return 2 if isinstance(error, UsageError) else 1, str(error)
+    if isinstance(error, OSError):
+        return 1, f"{error.filename}: {cause_of(error)}" if error.filename else cause_of(error)
+    if isinstance(error, MemoryError):
+        return 1, "out of memory; try fewer --jobs"
+    # The text of an unforeseen error could quote a header.
+    return 1, f"internal error ({type(error).__name__}); run again with --debug for the details"

@@ -1,0 +1,131 @@
+"""What commands print. Text from files and headers is never taken for markup or control codes."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import json
+import logging
+import sys
+import unicodedata
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from medcomp.jobs.progress import Progress
+    from medcomp.jobs.results import Problem, Result, Totals
+
+
+class Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
+def printable(text: str) -> str:
+    return "".join(c if c.isprintable() or c == "\u3000" else ascii(c)[1:-1] for c in text)
+
+
+def say(message: str) -> None:
+    print(printable(message), file=sys.stderr, flush=True)
+
+
+def print_json(document: dict[str, Any]) -> None:
+    print(json.dumps(document, indent=2))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def ratio_text(source_bytes: int, stored_bytes: int) -> str:
+    return f"{source_bytes / stored_bytes:.2f}" if stored_bytes else "-"
+
+
+def print_table(rows: Sequence[Sequence[str]], alignment: str) -> None:
+    """`alignment` has < or > for each column."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        gaps = [" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)]
+        padded = zip(row, gaps, alignment, strict=True)
+        print("  ".join(c + gap if side == "<" else gap + c for c, gap, side in padded).rstrip())
+
+
+def print_problems(problems: Sequence[Problem]) -> None:
+    sys.stdout.flush()
+    for found in problems:
+        say(
+            f"{found.path}: {found.cause}"
+            + (f"; this affects {counted(len(found.files), 'file')}:" if found.files else "")
+        )
+        for path in found.files:
+            say(f"  {path}")
+
+
+def print_result(result: Result, closing: list[str], *, as_json: bool) -> bool:
+    """Print a job's summary per modality, its problems and its closing lines."""
+    modalities = dict(sorted(result.modalities.items()))
+    if as_json:
+        document = {"ok": result.ok, **dataclasses.asdict(result), "total": _totals(result.total)}
+        print_json(document | {"modalities": {name: _totals(t) for name, t in modalities.items()}})
+        return result.ok
+    if result.total.files:
+        rows = [
+            (
+                name,
+                f"{t.files:,}",
+                f"{t.source_bytes:,}",
+                f"{t.stored_bytes:,}",
+                ratio_text(t.source_bytes, t.stored_bytes),
+            )
+            for name, t in [*modalities.items(), ("total", result.total)]
+            if t.files
+        ]
+        print_table([("modality", "files", "bytes before", "bytes after", "ratio"), *rows], "<>>>>")
+    print_problems(result.problems)
+    for line in closing:
+        print(printable(line))
+    return result.ok
+
+
+@contextlib.contextmanager
+def progress_bars() -> Iterator[Progress | None]:
+    """A bar for each stage, on standard error and only if that is a terminal."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich import console, progress
+
+    columns = (
+        progress.TextColumn("{task.description:<9}"),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(text_format_no_percentage="{task.completed:,.0f} found"),
+        progress.TimeRemainingColumn(),
+    )
+    terminal = console.Console(stderr=True)
+    with progress.Progress(
+        *columns, console=terminal, transient=True, redirect_stdout=False
+    ) as bars:
+        stages: dict[str, progress.TaskID] = {}
+
+        def show(stage: str, done: int, total: int | None) -> None:
+            if stage not in stages:
+                for earlier in stages.values():
+                    bars.update(earlier, visible=False)
+                stages[stage] = bars.add_task(stage, total=total)
+            bars.update(stages[stage], completed=done)
+
+        yield show
+
+
+def _totals(totals: Totals) -> dict[str, Any]:
+    return {**dataclasses.asdict(totals), "ratio": totals.ratio}
+
+
+def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    return sum(
+        0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF")
+        for c in text
+    )

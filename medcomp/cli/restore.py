@@ -1,0 +1,30 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+import medcomp
+from medcomp.cli.options import PATH, as_of_option, jobs_option, reporting, selectors
+from medcomp.cli.output import counted, print_result, progress_bars
+
+
+@click.command(short_help="Write a store's files back, byte for byte.")
+@click.argument("store", type=PATH)
+@click.argument("dest", type=PATH)
+@selectors
+@as_of_option
+@click.option("--overwrite", is_flag=True, help="Replace files in DEST that differ.")
+@jobs_option
+@reporting
+def restore(store: Path, dest: Path, as_json: bool, **options: Any) -> bool:
+    """Write the files of STORE (or of one .mcz pack) into the folder DEST."""
+    with progress_bars() as progress:
+        result = medcomp.restore(store, dest, progress=progress, **options)
+    closing = [f"Restored {counted(result.total.files, 'file')} to {dest}."]
+    if result.total.files:
+        closing[0] += " Verified: each matched its SHA-256."
+    if result.already_there:
+        closing.append(f"Already there, and identical: {counted(result.already_there, 'file')}.")
+    if result.problems:
+        closing.append(f"INCOMPLETE: {counted(len(result.problems), 'problem')}, named above.")
+    return print_result(result, closing, as_json=as_json)

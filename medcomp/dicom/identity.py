@@ -1,0 +1,56 @@
+"""Whose a file is. Values stay bytes in the file's character set until somebody looks at them."""
+
+import re
+import warnings
+
+import msgspec
+
+from medcomp.dicom.tags import Tag
+from medcomp.dicom.walker import Header
+
+_ESCAPE = 0x1B
+
+
+class Identity(msgspec.Struct, frozen=True, omit_defaults=True):
+    """Packs store this under these field names."""
+
+    patient_id: bytes = b""
+    patient_name: bytes = b""
+    study_uid: bytes = b""
+    study_date: bytes = b""
+    study_description: bytes = b""
+    accession_number: bytes = b""
+    series_uid: bytes = b""
+    series_description: bytes = b""
+    modality: bytes = b""
+    character_set: bytes = b""
+
+    def text(self, value: bytes) -> str:
+        """One of the values above, decoded as well as its declared character set allows."""
+        if value.isascii() and _ESCAPE not in value:
+            return value.decode("ascii")
+        from pydicom import charset
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # they would quote the patient's name
+            try:
+                encodings = charset.convert_encodings(self.character_set.decode().split("\\"))
+                text = charset.decode_bytes(value, encodings, set(b"\r\n\t\f^="))
+                return text.encode(errors="replace").decode()
+            except (LookupError, ValueError):
+                return value.decode("latin-1")
+
+    @property
+    def modality_label(self) -> str:
+        """Safe to log: a damaged header could put anything in this element."""
+        return (
+            self.modality.decode()
+            if re.fullmatch(rb"[A-Z0-9_]{1,16}", self.modality)
+            else "unknown"
+        )
+
+
+def identify(header: Header) -> Identity | None:
+    """None for what belongs to no patient or series, such as a DICOMDIR."""
+    identity = Identity(*(header.text(Tag[name.upper()]) for name in Identity.__struct_fields__))
+    return identity if identity != Identity(character_set=identity.character_set) else None

@@ -1,0 +1,203 @@
+"""A tolerant walk through a DICOM file's elements (PS3.5 section 7), as far as its pixel data.
+
+It believes the bytes over the declared transfer syntax, and on nonsense it stops with what it has.
+A wrong answer costs compression, never data.
+"""
+
+import contextlib
+import struct
+import zlib
+from dataclasses import dataclass, field
+from typing import BinaryIO, TypeAlias
+
+from medcomp.dicom import tags
+from medcomp.dicom.tags import Tag
+
+Elements: TypeAlias = dict[int, bytes]
+
+UNDEFINED_LENGTH = 0xFFFF_FFFF
+MAX_DEPTH = 32
+MAX_HEADER_BYTES = 1 << 27
+MAX_FRAMES = 1 << 17
+
+_FIRST_READ = 1 << 15
+_LONGEST_VALUE = 256
+_WANTED = frozenset(map(int, Tag))
+_PIXEL_TAGS = frozenset({tags.PIXEL_DATA, tags.FLOAT_PIXEL_DATA, tags.DOUBLE_PIXEL_DATA})
+_DEFLATED = (b"1.2.840.10008.1.2.1.99", b"1.2.840.10008.1.2.4.95", b"1.2.840.10008.1.2.4.205")
+_BIG_ENDIAN = b"1.2.840.10008.1.2.2"
+_SHORT_VRS = frozenset(b"AE AS AT CS DA DS DT FD FL IS LO LT PN SH SL SS ST TM UI UL US".split())
+_LONG_VRS = frozenset(b"OB OD OF OL OV OW SQ SV UC UN UR UT UV".split())
+_VRS = _SHORT_VRS | _LONG_VRS
+
+
+@dataclass
+class Header:
+    elements: Elements = field(default_factory=dict)
+    shared_groups: Elements = field(default_factory=dict)
+    frame_groups: list[Elements] = field(default_factory=list)
+    big_endian: bool = False
+    pixel_tag: int | None = None
+    pixel_offset: int = 0
+    pixel_length: int = 0
+
+    def text(self, tag: Tag) -> bytes:
+        return self.elements.get(tag, b"").strip(b" \0")
+
+    def unsigned_short(self, tag: Tag, default: int = 0) -> int:
+        value = self.elements.get(tag, b"")[:2]
+        return int.from_bytes(value, "big" if self.big_endian else "little") if value else default
+
+    def of_frame(self, frame: int) -> Elements:
+        """The elements as they apply to one frame."""
+        own = self.frame_groups[frame] if frame < len(self.frame_groups) else {}
+        return self.elements | self.shared_groups | own
+
+
+class _NonsenseError(Exception):
+    pass
+
+
+def read_header(file: BinaryIO) -> Header | None:
+    """Read from the start of `file`, little further than needed. None if it is not DICOM."""
+    data = file.read(_FIRST_READ)
+    start = _first_element(data)
+    if start is None:
+        return None
+    while True:
+        header = Header()
+        try:
+            _walk_file(data, start, header)
+        except struct.error:  # ran past the end
+            if more := file.read(min(7 * len(data), MAX_HEADER_BYTES - len(data))):
+                data += more
+                continue
+        except (_NonsenseError, zlib.error):
+            pass
+        return header if header.elements else None
+
+
+def _first_element(data: bytes) -> int | None:
+    for start in (128, 0):
+        if data[start : start + 4] == b"DICM":
+            return start + 4
+    # Without the magic (ACR-NEMA, bare data sets), the first group is 0000, 0002 or 0008.
+    return 0 if data[:2] in (b"\0\0", b"\2\0", b"\x08\0", b"\0\x08") else None
+
+
+def _walk_file(data: bytes, position: int, header: Header) -> None:
+    meta = _Walker(data, big_endian=False)
+    while data[position : position + 2] == b"\2\0":
+        tag, position, length = meta.element(position, explicit=True)
+        if tag in _WANTED:
+            header.elements[tag] = data[position : position + min(length, _LONGEST_VALUE)]
+        position += length
+    syntax = header.text(Tag.TRANSFER_SYNTAX)
+    if syntax in _DEFLATED:
+        inflated = zlib.decompressobj(-zlib.MAX_WBITS).decompress(data[position:], 1 << 20)
+        with contextlib.suppress(struct.error):
+            _Walker(inflated, big_endian=False).top_level(0, header)
+        header.pixel_tag = None  # its offset is not one in the file
+        return
+    low, high = struct.unpack_from("BB", data, position)
+    header.big_endian = high > low or (high == low and syntax == _BIG_ENDIAN)
+    _Walker(data, big_endian=header.big_endian).top_level(position, header)
+
+
+class _Walker:
+    def __init__(self, data: bytes, *, big_endian: bool) -> None:
+        order = ">" if big_endian else "<"
+        self._data = data
+        self._unpack_head = struct.Struct(order + "HH2sH").unpack_from
+        self._unpack_length = struct.Struct(order + "I").unpack_from
+
+    def element(self, position: int, *, explicit: bool) -> tuple[int, int, int]:
+        """The tag at `position`, where its value starts, and its length."""
+        group, number, vr, length = self._unpack_head(self._data, position)
+        tag = group << 16 | number
+        if explicit and group != 0xFFFE:
+            if vr in _SHORT_VRS:
+                return tag, position + 8, length
+            if vr in _LONG_VRS:
+                return tag, position + 12, self._unpack_length(self._data, position + 8)[0]
+        if not tag and not length and vr == b"\0\0":
+            raise _NonsenseError  # zero fill
+        return tag, position + 8, self._unpack_length(self._data, position + 4)[0]
+
+    def top_level(self, position: int, header: Header) -> None:
+        explicit = self._looks_explicit(position)
+        while True:
+            tag, position, length = self.element(position, explicit=explicit)
+            if tag in _PIXEL_TAGS:
+                header.pixel_tag, header.pixel_offset, header.pixel_length = tag, position, length
+                return
+            if tag == tags.PER_FRAME_GROUPS:
+                position, header.frame_groups = self._sequence(position, length, explicit, 1)
+            elif tag == tags.SHARED_GROUPS:
+                position, items = self._sequence(position, length, explicit, 1)
+                header.shared_groups = items[0] if items else {}
+            elif length == UNDEFINED_LENGTH:
+                position, _ = self._sequence(position, length, explicit, 1)
+            else:
+                if tag in _WANTED:
+                    header.elements[tag] = self._value(position, length)
+                position += length
+
+    def _sequence(
+        self, position: int, length: int, explicit: bool, depth: int
+    ) -> tuple[int, list[Elements]]:
+        """Where a sequence ends, and the wanted elements of each item."""
+        if depth > MAX_DEPTH:
+            raise _NonsenseError
+        items: list[Elements] = []
+        end = position + length
+        while position < end:
+            tag, position, item_length = self.element(position, explicit=False)
+            if tag == tags.SEQUENCE_END and length == UNDEFINED_LENGTH:
+                return position, items
+            if tag != tags.ITEM:
+                if length == UNDEFINED_LENGTH:
+                    raise _NonsenseError
+                break
+            # An item of a UN sequence is implicit even in an explicit file (PS3.5 6.2.2).
+            position, found = self._item(
+                position, item_length, explicit and self._looks_explicit(position), depth
+            )
+            if len(items) < MAX_FRAMES:
+                items.append(found)
+        return end, items
+
+    def _item(
+        self, position: int, item_length: int, explicit: bool, depth: int
+    ) -> tuple[int, Elements]:
+        found: Elements = {}
+        end = position + item_length
+        while position < end:
+            tag, position, length = self.element(position, explicit=explicit)
+            if tag == tags.ITEM_END:
+                return position, found
+            if tag in _PIXEL_TAGS and length == UNDEFINED_LENGTH:
+                position = self._skip_fragments(position)
+            elif tag in tags.FUNCTIONAL_GROUPS or length == UNDEFINED_LENGTH:
+                position, items = self._sequence(position, length, explicit, depth + 1)
+                if items and tag in tags.FUNCTIONAL_GROUPS:
+                    found |= items[0]
+            else:
+                if tag in _WANTED:
+                    found[tag] = self._value(position, length)
+                position += length
+        return end, found
+
+    def _skip_fragments(self, position: int) -> int:
+        """Pass over the encapsulated pixel data of an icon."""
+        while True:
+            tag, position, length = self.element(position, explicit=False)
+            if tag != tags.ITEM:
+                return position
+            position += length
+
+    def _looks_explicit(self, position: int) -> bool:
+        return self._data[position + 4 : position + 6] in _VRS
+
+    def _value(self, position: int, length: int) -> bytes:
+        return self._data[position : position + min(length, _LONGEST_VALUE)]

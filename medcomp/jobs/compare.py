@@ -1,0 +1,62 @@
+"""Compares a source tree with the newest versions in a store."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from medcomp.jobs.progress import Meter, Progress
+from medcomp.jobs.results import Problem, VerifyResult, problem
+from medcomp.jobs.sources import Source, unreadable, walk
+from medcomp.store.catalog import Catalog, Row
+from medcomp.store.index import Kind
+from medcomp.store.selection import Selection
+from medcomp.workers import Workers
+
+
+def compare_source(
+    source: Path,
+    root: bytes,
+    catalog: Catalog,
+    selection: Selection,
+    workers: Workers,
+    progress: Progress | None,
+    result: VerifyResult,
+) -> None:
+    """Whatever the source has must be stored as it is. The store may have more."""
+    unmet = {
+        row.path: row.kind
+        for pack in catalog.packs(selection)
+        for row in catalog.rows(pack, selection)
+        if row.path == root or row.path.startswith(root + b"/")
+    }
+
+    def pairs() -> Iterator[tuple[Source, Row | None]]:
+        for item in walk(source, root):
+            if isinstance(item, Problem):
+                result.problems.append(item)
+            elif unmet.pop(item.path, None) is not None:
+                yield item, catalog.newest(item.path, selection)
+            # Only stored files say whose they are, so such selectors pass over all others.
+            elif not selection.is_by_identity and selection.matches_path(item.path):
+                yield item, None
+
+    meter, compared = Meter(progress, "Comparing"), 0
+    for item, difference in workers.map(lambda pair: (pair[0], _difference(*pair)), pairs()):
+        if difference:
+            result.problems.append(difference)
+        elif item.kind == Kind.FILE:
+            compared += 1
+        meter.advance(1)
+    result.compared = compared
+    result.only_in_store = sum(kind == Kind.FILE for kind in unmet.values())
+
+
+def _difference(item: Source, row: Row | None) -> Problem | None:
+    if row is None:
+        return problem(item.location, "is not in the store")
+    try:
+        content = item.sha256() if item.kind == Kind.FILE else item.content
+    except OSError as error:
+        return unreadable(item.location, error)
+    if (item.kind, content) != (row.kind, row.content):
+        return problem(item.location, "differs from its stored version")
+    return None

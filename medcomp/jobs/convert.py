@@ -1,0 +1,114 @@
+"""One picture, volume or series to one stream, and back."""
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from medcomp.codecs.stream import read_stream, write_stream
+from medcomp.errors import DamagedError, MedcompError, NewerFormatError, UsageError, cause_of
+from medcomp.pictures.files import ENDINGS, format_of, read_picture
+from medcomp.pictures.picture import Picture, from_samples, to_samples
+from medcomp.store.index import is_safe_path
+
+
+@dataclass(frozen=True)
+class Conversion:
+    shape: tuple[int, ...]
+    dtype: str
+    sample_bytes: int
+    stream_bytes: int
+    dicom_files: int  # whose headers the stream holds
+
+
+def encode_file(
+    source: Path,
+    target: Path,
+    codec: str,
+    jobs: int | None,
+    options: dict[str, Any],
+    *,
+    keep_headers: bool,
+) -> Conversion:
+    _require_different(source, target)
+    picture = read_picture(source, keep_headers=keep_headers)
+    samples, attachment = to_samples(picture, str(source))
+    stream = write_stream(samples, attachment, codec, jobs, options)
+    if not np.array_equal(read_stream(stream, jobs).array, samples):
+        raise MedcompError(f"{source}: its stream did not decode exactly, so nothing was written")
+    with _replacing(target) as draft:
+        draft.write_bytes(stream)
+    return _describe(picture, len(stream))
+
+
+def decode_file(source: Path, target: Path, jobs: int | None) -> Conversion:
+    """The target's ending picks the format. Without a known one, it means DICOM."""
+    _require_different(source, target)
+    try:
+        stream = source.read_bytes()
+        picture = from_samples(*read_stream(stream, jobs))
+    except OSError as error:
+        raise UsageError(f"{source}: cannot read it: {cause_of(error)}") from None
+    except (DamagedError, NewerFormatError) as error:
+        raise DamagedError(f"{source}: {error}") from None
+    if known := format_of(target):
+        with _replacing(target) as draft:
+            known.write(picture, draft)
+    elif picture.facts.skeletons:
+        _write_dicom(picture, target)
+    else:
+        raise UsageError(
+            f"{target}: the stream holds no DICOM headers, so end the name in one of {ENDINGS}"
+        )
+    return _describe(picture, len(stream))
+
+
+def _write_dicom(picture: Picture, target: Path) -> None:
+    from medcomp.pictures.series import splice
+
+    skeletons = picture.facts.skeletons
+    single = len(skeletons) == 1 and target.suffix.lower() == ".dcm"
+    if os.path.lexists(target) and (single or not target.is_dir() or any(target.iterdir())):
+        raise UsageError(
+            f"{target}: it exists, and DICOM files are never overwritten; name a new place"
+        )
+    if not all(is_safe_path(s.name) and not {*b"\\:"} & {*s.name} for s in skeletons):
+        raise DamagedError(f"{target}: the stream holds a file name that could lead outside it")
+    with _replacing(target) as draft:
+        for skeleton in skeletons:
+            path = draft if single else draft / os.fsdecode(skeleton.name)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with path.open("xb") as file:
+                file.write(splice(skeleton, picture.array))
+
+
+@contextlib.contextmanager
+def _replacing(target: Path) -> Iterator[Path]:
+    """A path to write to, which takes the target's place only when it is complete."""
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".medcomp-", dir=target.parent) as folder:
+            draft = Path(folder, target.name.lower() or "files")
+            yield draft
+            draft.replace(target)
+    except OSError as error:
+        raise MedcompError(f"{target}: cannot write it: {cause_of(error)}") from None
+    except UsageError as error:
+        raise UsageError(f"{target}: {error}") from None
+
+
+def _require_different(source: Path, target: Path) -> None:
+    if Path(os.path.realpath(target)).is_relative_to(os.path.realpath(source)) and target.exists():
+        raise UsageError(f"{target}: the output would replace the input")
+
+
+def _describe(picture: Picture, stream_bytes: int) -> Conversion:
+    array = picture.array
+    return Conversion(
+        array.shape, array.dtype.name, array.nbytes, stream_bytes, len(picture.facts.skeletons)
+    )

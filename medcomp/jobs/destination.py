@@ -1,0 +1,158 @@
+"""Writes restored files below one folder, never through a link and never by half."""
+
+import contextlib
+import hashlib
+import os
+import stat
+import sys
+import tempfile
+import threading
+from collections.abc import Callable, Iterable
+from pathlib import Path, PureWindowsPath
+
+from medcomp.errors import UsageError, cause_of
+from medcomp.store.catalog import Row
+from medcomp.store.drafts import rename_new
+from medcomp.store.index import Kind, is_safe_path
+
+_FILE_MODE_BITS = 0o777  # a store is untrusted, so it may not hand out set-user-ID programs
+
+
+class ClashError(OSError):
+    """Something else is in the way. It is left as it is."""
+
+
+class Destination:
+    def __init__(self, root: Path, *, overwrite: bool, keep_out: Path) -> None:
+        """`keep_out` is the store, which may lie below `root`."""
+        try:
+            root.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            cause = "it is a file" if isinstance(error, FileExistsError) else cause_of(error)
+            raise UsageError(f"{root}: cannot restore into this folder: {cause}") from None
+        self._root = root
+        self._overwrite = overwrite
+        self._keep_out = keep_out.stat()
+        self._folders: dict[bytes, bool] = {b"": False}  # checked ones, and whether they are new
+        self._ours: set[tuple[int, int]] = set()  # by inode, as two names may mean one file
+        self._lock = threading.Lock()
+
+    def location(self, path: bytes) -> Path:
+        return self._root / os.fsdecode(path)
+
+    def has(self, row: Row) -> bool:
+        """Whether this very file or link is there. Raises `ClashError` if another is in the way."""
+        self.make_folder(row.path.rpartition(b"/")[0])
+        location = self._checked(row.path)
+        try:
+            status = location.lstat()
+        except FileNotFoundError:
+            return False
+        if _holds(location, status, row):
+            self._ours.add((status.st_dev, status.st_ino))
+            return True
+        self._require_replaceable(status)
+        return False
+
+    def make_folder(self, path: bytes) -> None:
+        with self._lock:
+            missing = []
+            while path not in self._folders:
+                missing.append(path)
+                path = path.rpartition(b"/")[0]
+            for folder in reversed(missing):
+                self._folders[folder] = self._make_one(self._checked(folder))
+
+    def write_file(self, row: Row, contents: Iterable[memoryview]) -> None:
+        location = self._checked(row.path)
+        handle, name = tempfile.mkstemp(prefix=".medcomp-", dir=location.parent)
+        try:
+            with os.fdopen(handle, "wb") as file:
+                file.writelines(contents)
+                if self._overwrite:  # a crash must not leave neither the old file nor the new
+                    file.flush()
+                    os.fsync(handle)
+            _stamp(Path(name), row.mode & _FILE_MODE_BITS, row.mtime_ns)
+            self._put(Path(name), location)
+        finally:
+            with contextlib.suppress(FileNotFoundError):
+                os.unlink(name)
+
+    def write_link(self, row: Row) -> None:
+        location = self._checked(row.path)
+        with contextlib.suppress(FileNotFoundError):
+            self._require_replaceable(location.lstat())
+            location.unlink()
+        location.symlink_to(os.fsdecode(row.content))
+        if os.utime in os.supports_follow_symlinks:
+            os.utime(location, ns=(row.mtime_ns, row.mtime_ns), follow_symlinks=False)
+        status = location.lstat()
+        self._ours.add((status.st_dev, status.st_ino))
+
+    def finish_folders(self, stored: Callable[[bytes], Row | None]) -> None:
+        """Give new folders their stored times and modes, last, since these may forbid writing."""
+        for path in sorted((path for path, new in self._folders.items() if new), reverse=True):
+            row = stored(path)
+            if row and row.kind == Kind.FOLDER:
+                _stamp(self.location(path), row.mode, row.mtime_ns)
+
+    def _checked(self, path: bytes) -> Path:
+        name = os.fsdecode(path.rpartition(b"/")[2])
+        foreign = sys.platform == "win32" and (
+            "\\" in name
+            or ":" in name
+            or name != name.rstrip(". ")
+            or PureWindowsPath(name).is_reserved()
+        )
+        if foreign or not is_safe_path(path):
+            raise ClashError("this system cannot give a file that name")
+        return self.location(path)
+
+    def _make_one(self, location: Path) -> bool:
+        try:
+            location.mkdir(mode=0o700)
+        except FileExistsError:
+            status = location.lstat()
+            if not stat.S_ISDIR(status.st_mode):
+                raise ClashError(f"{location} is a file or a link, not a folder") from None
+            if os.path.samestat(status, self._keep_out):
+                raise ClashError(f"{location} is the store itself") from None
+            return False
+        return True
+
+    def _put(self, draft: Path, location: Path) -> None:
+        status = draft.stat()
+        with self._lock:
+            try:
+                rename_new(draft, location)
+            except FileExistsError:
+                self._require_replaceable(location.lstat())
+                draft.replace(location)
+            self._ours.add((status.st_dev, status.st_ino))
+
+    def _require_replaceable(self, status: os.stat_result) -> None:
+        if stat.S_ISDIR(status.st_mode):
+            raise ClashError("a folder has that name")
+        if os.path.samestat(status, self._keep_out):
+            raise ClashError("that is the pack being restored")
+        if (status.st_dev, status.st_ino) in self._ours:
+            raise ClashError("this file system takes its name for that of another restored file")
+        if not self._overwrite:
+            raise ClashError("a different file is there; pass --overwrite to replace it")
+
+
+def _holds(location: Path, status: os.stat_result, row: Row) -> bool:
+    if row.kind == Kind.LINK:
+        return stat.S_ISLNK(status.st_mode) and os.fsencode(os.readlink(location)) == row.content
+    if not stat.S_ISREG(status.st_mode) or status.st_size != row.size:
+        return False
+    with location.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").digest() == row.content
+
+
+def _stamp(location: Path, mode: int, mtime_ns: int) -> None:
+    # Some file systems (FAT, network shares) refuse these, and the contents matter more.
+    with contextlib.suppress(OSError):
+        os.utime(location, ns=(mtime_ns, mtime_ns))
+    with contextlib.suppress(OSError):
+        location.chmod(mode)

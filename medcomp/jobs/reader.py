@@ -1,0 +1,214 @@
+"""Looks into a store, and reads single files and volumes without restoring the rest."""
+
+from __future__ import annotations
+
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import TYPE_CHECKING, Any, Self
+
+from medcomp.dicom.identity import Identity
+from medcomp.errors import DamagedError, MedcompError, UsageError
+from medcomp.jobs.results import Problem
+from medcomp.jobs.visits import pack_fault
+from medcomp.store.assembly import Assembler
+from medcomp.store.catalog import Catalog, Row
+from medcomp.store.folder import AnyPath, Store
+from medcomp.store.index import Kind
+from medcomp.store.selection import Selection, time_of_run
+from medcomp.workers import Workers
+
+if TYPE_CHECKING:
+    import pydicom
+
+    from medcomp.coding.kernel import Array
+    from medcomp.pictures.picture import Picture
+
+
+@dataclass(frozen=True)
+class StoredFile:
+    """One version of a file."""
+
+    path: str
+    size: int
+    sha256: str
+    archived: datetime
+    pack: str
+    _row: Row = field(repr=False, compare=False)
+
+
+@dataclass(frozen=True)
+class Series:
+    patient_id: str
+    patient_name: str
+    study_uid: str
+    study_date: str
+    study_description: str
+    accession_number: str
+    series_uid: str
+    series_description: str
+    modality: str
+    source_bytes: int
+    stored_bytes: int
+    files: tuple[StoredFile, ...] = field(repr=False)
+
+
+class StoreReader:
+    """What `medcomp.open` gives."""
+
+    def __init__(
+        self, store: AnyPath, *, as_of: datetime | None = None, jobs: int | None = None
+    ) -> None:
+        self._store = Store(store)
+        self._as_of = as_of
+        self._jobs = Workers(jobs).jobs
+        self._catalog = Catalog(self._store)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._catalog.close()
+
+    def series(
+        self,
+        *,
+        patient: str | None = None,
+        study: str | None = None,
+        series: str | None = None,
+        path: str | None = None,
+    ) -> list[Series]:
+        """The selected series, by patient and date."""
+        selection = Selection(
+            patient=patient, study=study, series=series, path=path, as_of=self._as_of
+        )
+        groups: dict[tuple[bytes, ...], list[Row]] = defaultdict(list)
+        for row in self._rows(selection, every_version=False):
+            if who := row.identity:
+                groups[who.patient_id, who.patient_name, who.study_uid, who.series_uid].append(row)
+        return sorted(
+            map(_series, groups.values()), key=lambda s: (s.patient_id, s.study_date, s.series_uid)
+        )
+
+    def files(
+        self,
+        *,
+        patient: str | None = None,
+        study: str | None = None,
+        series: str | None = None,
+        path: str | None = None,
+        every_version: bool = False,
+    ) -> list[StoredFile]:
+        """The selected files, DICOM or not, by path."""
+        selection = Selection(
+            patient=patient, study=study, series=series, path=path, as_of=self._as_of
+        )
+        rows = sorted(self._rows(selection, every_version), key=lambda row: (row.path, row.run))
+        return list(map(_stored_file, rows))
+
+    def problems(self) -> list[Problem]:
+        """The packs that are missing or have no readable index. `verify` looks deeper."""
+        found = []
+        for name in self._catalog.packs(Selection()):
+            if not (self._catalog.is_present(name) and self._catalog.knows(name)):
+                try:
+                    self._store.open_pack(name)
+                except (MedcompError, OSError) as error:
+                    found.append(Problem(str(self._store.pack_path(name)), pack_fault(error)))
+        return found
+
+    def read(self, file: StoredFile | AnyPath) -> bytes:
+        """A file's exact bytes. Only the chunks that hold it are decoded."""
+        return self._contents([file._row if isinstance(file, StoredFile) else self._find(file)])[0]
+
+    def dataset(self, file: StoredFile | AnyPath) -> pydicom.Dataset:
+        from medcomp.dicom.pixels import read_dataset
+
+        return read_dataset(self.read(file))
+
+    def volume(self, series: Series | str) -> Array:
+        """The stored values of a series (or series UID), slices first and in order of position."""
+        return self._picture(series).array
+
+    def image(self, series: Series | str) -> Any:
+        """A series (or series UID) as a `SimpleITK.Image`, rescaled and with its geometry."""
+        from medcomp.pictures.volumes import to_image
+
+        return to_image(self._picture(series))
+
+    def _rows(self, selection: Selection, every_version: bool) -> Iterator[Row]:
+        for pack in self._catalog.packs(selection):
+            rows = self._catalog.rows(pack, selection, every_version=every_version)
+            yield from (row for row in rows if row.kind == Kind.FILE)
+
+    def _find(self, path: AnyPath) -> Row:
+        name = os.fsencode(os.fspath(path).replace(os.sep, "/"))
+        row = self._catalog.newest(name, Selection(as_of=self._as_of))
+        if row is None or row.kind != Kind.FILE:
+            raise UsageError(f"{os.fspath(path)}: the store has no such file")
+        return row
+
+    def _picture(self, series: Series | str) -> Picture:
+        from medcomp.pictures.series import as_image, stack_series
+
+        found = self.series(series=series) if isinstance(series, str) else [series]
+        if len(found) != 1:
+            raise UsageError(f"{len(found)} series have that UID; pass one that series() gave")
+        rows = [file._row for file in found[0].files]
+        # Copies of one image under several names would count as slices.
+        rows = list({row.content: row for row in rows}.values())
+        images = map(as_image, (row.path for row in rows), self._contents(rows))
+        label = f"the series of {os.fsdecode(rows[0].path)}"
+        return stack_series(list(filter(None, images)), label, keep_headers=False)
+
+    def _contents(self, rows: list[Row]) -> list[bytes]:
+        contents: dict[Row, bytes] = {}
+        with Workers(self._jobs) as workers:
+            for name in dict.fromkeys(row.pack for row in rows):
+                wanted = [row for row in rows if row.pack == name]
+                try:
+                    contents.update(self._read_pack(name, wanted, workers))
+                except (DamagedError, OSError) as error:
+                    raise DamagedError(
+                        f"{self._store.pack_path(name)}: {pack_fault(error)}"
+                    ) from None
+        return [contents[row] for row in rows]
+
+    def _read_pack(
+        self, name: str, rows: list[Row], workers: Workers
+    ) -> Iterable[tuple[Row, bytes]]:
+        pack = self._store.open_pack(name)
+        by_version = {(entry.path, entry.content): entry for entry in pack.index.entries}
+        entries = [by_version.get((row.path, row.content)) for row in rows]
+        if None in entries:
+            raise DamagedError("it lacks a file that the catalog lists; run `medcomp verify`")
+        found = list(filter(None, entries))
+        assembler = Assembler(pack, found, workers)
+        return [(row, b"".join(assembler.contents(e))) for row, e in zip(rows, found, strict=True)]
+
+
+def open(store: AnyPath, *, as_of: datetime | None = None, jobs: int | None = None) -> StoreReader:
+    """Open a store, or one `.mcz` pack, as it is now or as it was at the time `as_of`."""
+    return StoreReader(store, as_of=as_of, jobs=jobs)
+
+
+def _stored_file(row: Row) -> StoredFile:
+    return StoredFile(
+        os.fsdecode(row.path), row.size, row.content.hex(), time_of_run(row.run), row.pack, row
+    )
+
+
+def _series(rows: list[Row]) -> Series:
+    who = rows[0].identity or Identity()
+    names = set(Identity.__struct_fields__) - {"character_set"}
+    return Series(
+        **{name: who.text(getattr(who, name)) for name in names},
+        source_bytes=sum(row.size for row in rows),
+        stored_bytes=sum(row.stored for row in rows),
+        files=tuple(map(_stored_file, rows)),
+    )

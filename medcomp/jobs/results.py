@@ -1,0 +1,77 @@
+"""What jobs return."""
+
+import os
+from dataclasses import dataclass, field
+
+from medcomp.dicom.identity import Identity
+
+NOT_DICOM = "other"
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Something that is damaged, differs or was not done."""
+
+    path: str  # of a file or a pack
+    cause: str
+    files: tuple[str, ...] = ()  # the stored files that a damaged pack costs
+
+
+@dataclass
+class Totals:
+    files: int = 0
+    source_bytes: int = 0
+    stored_bytes: int = 0
+
+    @property
+    def ratio(self) -> float | None:
+        return self.source_bytes / self.stored_bytes if self.stored_bytes else None
+
+    def add(self, files: int, source_bytes: int, stored_bytes: int) -> None:
+        self.files += files
+        self.source_bytes += source_bytes
+        self.stored_bytes += stored_bytes
+
+
+@dataclass(kw_only=True)
+class Result:
+    """`total` and `modalities` count what the job finished; `problems` names the rest."""
+
+    total: Totals = field(default_factory=Totals)
+    modalities: dict[str, Totals] = field(default_factory=dict)
+    problems: list[Problem] = field(default_factory=list)
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+
+@dataclass(kw_only=True)
+class ArchiveResult(Result):
+    packs: list[str] = field(default_factory=list)  # new, as paths inside the store
+    changed: int = 0  # files of which the store had another version
+    unchanged: int = 0  # files that the store already had
+
+
+@dataclass(kw_only=True)
+class VerifyResult(Result):
+    quick: bool = False
+    packs: int = 0
+    compared: int | None = None  # source files found equal to their stored version
+    only_in_store: int | None = None  # stored files that the source no longer has
+
+
+@dataclass(kw_only=True)
+class RestoreResult(Result):
+    already_there: int = 0  # identical files that were left alone
+
+
+def count(result: Result, identity: Identity | None, files: int, sizes: tuple[int, int]) -> None:
+    """Add source and stored bytes to the result's total and to their modality."""
+    modality = identity.modality_label if identity else NOT_DICOM
+    for totals in (result.total, result.modalities.setdefault(modality, Totals())):
+        totals.add(files, *sizes)
+
+
+def problem(path: bytes | os.PathLike[str] | str, cause: str) -> Problem:
+    return Problem(os.fsdecode(path), cause)

@@ -1,0 +1,1 @@
+"""Pictures and volumes in the file formats that `encode` and `decode` convert."""

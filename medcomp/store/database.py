@@ -1,0 +1,81 @@
+"""An SQLite file that is only a cache, so that no failure of it needs to stop a job."""
+
+import contextlib
+import os
+import sqlite3
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+_Result = TypeVar("_Result")
+
+_BUSY_SECONDS = 30
+
+
+class CacheDatabase:
+    """A corrupt or outdated file is replaced, and an unwritable one gives way to a temporary.
+
+    `fill` brings a database with the given schema up to date, whatever it holds.
+    """
+
+    def __init__(
+        self, path: Path | None, schema: list[str], fill: Callable[[sqlite3.Connection], None]
+    ) -> None:
+        self._path = path
+        self._schema = schema
+        self._fill = fill
+        self._connection: sqlite3.Connection | None = None
+        self._replaced = False
+        self._lock = threading.RLock()
+
+    def run(self, action: Callable[[sqlite3.Connection], _Result]) -> _Result:
+        """Run `action` as one transaction. It may be run again after a failure."""
+        with self._lock:
+            while True:
+                try:
+                    connection = self._connection or self._connect()
+                    with connection:
+                        return action(connection)
+                except (sqlite3.DatabaseError, OSError) as error:
+                    self.close()
+                    if self._path is None:
+                        raise OSError(f"cannot keep even a temporary catalog: {error}") from error
+                    self._recover(self._path, error)
+
+    def close(self) -> None:
+        if self._connection:
+            self._connection.close()
+            self._connection = None
+
+    def _connect(self) -> sqlite3.Connection:
+        if self._path:
+            if self._path.is_symlink():
+                raise OSError("the catalog is a link")
+            with contextlib.suppress(FileExistsError):
+                os.close(os.open(self._path, os.O_CREAT | os.O_EXCL, 0o600))
+        connection = sqlite3.connect(self._path or "", _BUSY_SECONDS, check_same_thread=False)
+        self._connection = connection
+        if not self._tables(connection):
+            connection.execute("BEGIN IMMEDIATE")
+            for statement in [] if self._tables(connection) else self._schema:
+                connection.execute(statement)
+        if self._tables(connection) != self._schema:
+            raise sqlite3.DatabaseError("the schema is not this release's")
+        with connection:
+            self._fill(connection)
+        return connection
+
+    @staticmethod
+    def _tables(connection: sqlite3.Connection) -> list[str]:
+        query = "SELECT sql FROM sqlite_master WHERE sql IS NOT NULL ORDER BY rowid"
+        return [sql for (sql,) in connection.execute(query)]
+
+    def _recover(self, path: Path, error: Exception) -> None:
+        corrupt = not isinstance(error, sqlite3.OperationalError | OSError)
+        if corrupt and not self._replaced:
+            self._replaced = True
+            with contextlib.suppress(OSError):
+                path.unlink()
+        else:
+            self._path = None

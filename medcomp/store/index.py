@@ -1,0 +1,125 @@
+"""A pack's index: its chunks, and each file as a list of pieces of decoded chunks."""
+
+import enum
+import itertools
+from typing import Annotated
+
+import msgspec
+
+from medcomp.dicom.identity import Identity
+from medcomp.errors import DamagedError
+
+MAX_INDEX_BYTES = 1 << 25
+MAX_CHUNK_BYTES = 1 << 25
+
+_Count = Annotated[int, msgspec.Meta(ge=0, le=(1 << 63) - 1)]
+_Length = Annotated[int, msgspec.Meta(ge=1, le=MAX_CHUNK_BYTES)]
+_Time = Annotated[int, msgspec.Meta(ge=-(1 << 63), le=(1 << 63) - 1)]
+_LATEST_RUN = 253_402_214_400 * 10**6  # the end of the year 9999
+
+
+class Kind(enum.IntEnum):
+    FILE = 0
+    FOLDER = 1
+    LINK = 2
+
+
+class Slab(msgspec.Struct, frozen=True, array_like=True):
+    """The array whose bytes a chunk decodes to."""
+
+    shape: tuple[_Length, _Length, _Length]
+    dtype: str
+
+
+class Chunk(msgspec.Struct, frozen=True, array_like=True):
+    codec: _Count
+    codec_version: _Count
+    size: _Length  # decoded
+    stored_size: Annotated[int, msgspec.Meta(ge=1, le=2 * MAX_CHUNK_BYTES)]
+    crc32: _Count  # of the stored bytes
+    slab: Slab | None = None
+
+
+class Piece(msgspec.Struct, frozen=True, array_like=True, order=True):
+    chunk: _Count
+    offset: _Count
+    length: _Length
+
+
+class Entry(msgspec.Struct, frozen=True, array_like=True):
+    path: bytes  # relative, with forward slashes
+    kind: Kind
+    mode: Annotated[int, msgspec.Meta(ge=0, le=0o7777)]
+    mtime_ns: _Time
+    content: bytes = b""  # a file's SHA-256, or a link's target
+    identity: _Count | None = None
+    pieces: tuple[Piece, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return sum(piece.length for piece in self.pieces)
+
+    @property
+    def chunks(self) -> list[int]:
+        return [piece.chunk for piece in self.pieces]
+
+
+class Index(msgspec.Struct, frozen=True, array_like=True):
+    run: Annotated[int, msgspec.Meta(ge=0, le=_LATEST_RUN)]  # microseconds since 1970
+    identities: list[Identity]
+    chunks: list[Chunk]
+    entries: list[Entry]
+
+    def identity_of(self, entry: Entry) -> Identity | None:
+        return None if entry.identity is None else self.identities[entry.identity]
+
+    def shares(self, pack_size: int) -> list[int]:
+        """How much of the pack each entry accounts for. They add up to `pack_size`."""
+        rates = [chunk.stored_size / chunk.size for chunk in self.chunks]
+        weights, counted = [], set()
+        for entry in self.entries:
+            own = () if entry.content in counted else entry.pieces
+            weights.append(64 + sum(piece.length * rates[piece.chunk] for piece in own))
+            counted.add(entry.content)
+        running = [0.0, *itertools.accumulate(weights)]
+        marks = [round(pack_size * mark / (running[-1] or 1)) for mark in running]
+        return [end - start for start, end in itertools.pairwise(marks)]
+
+
+def pack_index(index: Index) -> bytes:
+    return msgspec.msgpack.encode(index)
+
+
+def parse_index(data: bytes) -> Index:
+    """Decode an untrusted index, and check all that readers rely on."""
+    try:
+        index = msgspec.msgpack.decode(data, type=Index)
+    except (msgspec.DecodeError, RecursionError, UnicodeDecodeError):
+        raise DamagedError("its index is malformed") from None
+    for entry in index.entries:
+        if not is_safe_path(entry.path):
+            raise DamagedError("its index holds a path that leads outside the destination")
+        if not _is_consistent(entry, index):
+            raise DamagedError("its index contradicts itself")
+    return index
+
+
+def is_safe_path(path: bytes) -> bool:
+    return b"\0" not in path and not {b"", b".", b".."} & set(path.split(b"/"))
+
+
+def _is_consistent(entry: Entry, index: Index) -> bool:
+    if entry.identity is not None and entry.identity >= len(index.identities):
+        return False
+    if entry.kind != Kind.FILE:
+        return not entry.pieces and b"\0" not in entry.content
+    inside = all(
+        piece.chunk < len(index.chunks)
+        and piece.offset + piece.length <= index.chunks[piece.chunk].size
+        for piece in entry.pieces
+    )
+    # With no overlap, a small index cannot blow one chunk up into a huge file.
+    return inside and all(
+        first.chunk != second.chunk or first.offset + first.length <= second.offset
+        for first, second in itertools.pairwise(sorted(entry.pieces))
+    )
