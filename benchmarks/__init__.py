@@ -1,0 +1,1 @@
+"""Every published figure. Peers are measured in the same run; docs/benchmarks.md has the method."""

@@ -108,7 +108,10 @@ def stack(
 ) -> Iterator[Dataset]:
     for number, pixels in enumerate(volume):
         yield image(
-            *(sop_class, modality, (patient, 1, number + 1), pixels),
+            sop_class,
+            modality,
+            (patient, 1, number + 1),
+            pixels,
             ImagePositionPatient=[-100, -100, 3 * number],
             ImageOrientationPatient=AXIAL,
             PixelSpacing=[0.9, 0.9],
@@ -159,7 +162,10 @@ def enhanced_mr(random: np.random.Generator) -> Dataset:
         for position in range(slices)
     ]
     return image(
-        *(uid.EnhancedMRImageStorage, "MR", (2, 2, 1), frames),
+        uid.EnhancedMRImageStorage,
+        "MR",
+        (2, 2, 1),
+        frames,
         SeriesDescription="Synthetic time series",
         NumberOfFrames=len(frames),
         SharedFunctionalGroupsSequence=[shared],
@@ -172,12 +178,10 @@ def radiograph(random: np.random.Generator) -> Dataset:
     thickness = head(12, 640, (0, 0.5, 0.12, 0.1)).sum(axis=0)
     photons = blur(random.poisson(3500 * np.exp(-thickness.clip(0))).astype(float), 2)
     return image(
-        *(
-            uid.ComputedRadiographyImageStorage,
-            "CR",
-            (1, 2, 1),
-            photons.clip(0, 4095).astype(np.uint16),
-        ),
+        uid.ComputedRadiographyImageStorage,
+        "CR",
+        (1, 2, 1),
+        photons.clip(0, 4095).astype(np.uint16),
         SeriesDescription="Synthetic radiograph",
         ImagerPixelSpacing=[0.3, 0.3],
     )

@@ -31,8 +31,8 @@ def archive(source: Path, store: Path, as_json: bool, **options: Any) -> bool:
         )
     if result.changed:
         closing.append(
-            f"New versions of stored paths: {counted(result.changed, 'file')}. The earlier ones are "
-            "kept (see `list --versions`); --name keeps different sources apart."
+            f"New versions of stored paths: {counted(result.changed, 'file')}. The earlier "
+            "ones are kept (see `list --versions`); --name keeps different sources apart."
         )
     if result.unchanged:
         closing.append(f"Already in the store, and unchanged: {counted(result.unchanged, 'file')}.")

@@ -1,13 +1,15 @@
 """Writes one pack, and gives it its name only once every file in it came back exactly."""
 
 import contextlib
+import errno
 import logging
 import tempfile
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import IO, Any
 
 from medcomp.codecs.contract import Codec
-from medcomp.errors import cause_of
+from medcomp.errors import MedcompError, cause_of
 from medcomp.jobs.grouping import identity_of
 from medcomp.jobs.progress import Meter
 from medcomp.jobs.results import Problem, problem
@@ -23,6 +25,8 @@ from medcomp.workers import Workers
 
 _log = logging.getLogger(__name__)
 _SPOOL_IN_MEMORY = 16 << 20
+_FALLBACK = "%s: the codec failed on its frames, so they are stored as bytes"
+_MISREAD = "a new pack did not read back as it was written"
 _CHANGED = "changed or vanished while being read; archive it again once it is complete"
 
 
@@ -63,13 +67,10 @@ class Packer:
         while outcome.sources and (wrong := self._attempt(outcome, use_slabs)):
             dropped = {source: cause for source in wrong if (cause := _source_fault(source))}
             if not dropped and use_slabs:
-                _log.warning(
-                    "%s: its slab did not read back exactly, so it is stored as bytes",
-                    wrong[0].location,
-                )
+                _log.warning(_FALLBACK, wrong[0].location)
                 use_slabs = False
             elif not dropped:
-                dropped = dict.fromkeys(wrong, "did not read back exactly; check the store's disk")
+                raise OSError(errno.EIO, _MISREAD)
             outcome.problems += [problem(source.location, why) for source, why in dropped.items()]
             outcome.sources = [source for source in outcome.sources if source not in dropped]
 
@@ -78,9 +79,7 @@ class Packer:
         with new_draft(self.store.drafts) as draft:
             self._write(draft.file, outcome.sources, use_slabs)
             draft.sync()
-            pack = Pack(draft.path)
-            if pack.flaws:
-                return outcome.sources
+            pack = _reopen(draft.path)
             entries = zip(outcome.sources, pack.index.entries, strict=True)
             files = {source: entry for source, entry in entries if entry.kind == Kind.FILE}
             assembler = Assembler(pack, list(files.values()), self.workers)
@@ -129,7 +128,19 @@ class Packer:
             view = view[length:]
         if plan.slab is None:
             return encode_bytes(data)
-        return encode_slab(data, plan.slab, self.codec, self.options, self.workers)
+        try:
+            return encode_slab(data, plan.slab, self.codec, self.options, self.workers)
+        except (ArithmeticError, LookupError, ValueError):  # a codec's fault must not fail a job
+            _log.warning(_FALLBACK, plan.spans[0].source.location)
+            return encode_bytes(data)
+
+
+def _reopen(path: Path) -> Pack:
+    with contextlib.suppress(MedcompError):
+        pack = Pack(path)
+        if not pack.flaws:
+            return pack
+    raise OSError(errno.EIO, _MISREAD)
 
 
 def _hash(source: Source) -> Problem | None:

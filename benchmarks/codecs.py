@@ -1,0 +1,120 @@
+"""Size and speed of each series' pixels, beside the peers.
+
+python -m benchmarks.codecs FOLDER...
+"""
+
+import argparse
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.measure import describe_machine, fastest, print_table
+from benchmarks.peers import Contender, contenders
+from benchmarks.series import load_volumes
+from medcomp.coding.kernel import Array
+
+BASELINE = "JPEG-LS"
+
+
+class Score(NamedTuple):
+    size: int
+    encode_seconds: float
+    decode_seconds: float
+
+
+def race(volume: Array, field: dict[str, Contender], repeats: int) -> dict[str, Score]:
+    from_zero = (volume.astype(np.int32) - volume.min()).astype(f"u{volume.itemsize}")
+    scores = {}
+    rematch: dict[tuple[str, str], Callable[[], object]] = {}
+    for name, contender in field.items():
+        samples = from_zero if contender.from_zero else volume
+        start = time.perf_counter()
+        streams = contender.encode(samples)
+        middle = time.perf_counter()
+        decoded = contender.decode(streams)
+        scores[name] = Score(sum(map(len, streams)), middle - start, time.perf_counter() - middle)
+        if np.asarray(decoded).tobytes() != samples.tobytes():
+            sys.exit(f"{name} did not give the samples back")
+        if not contender.slow:
+            rematch[name, "encode_seconds"] = partial(contender.encode, samples)
+            rematch[name, "decode_seconds"] = partial(contender.decode, streams)
+    best = fastest(rematch, repeats)
+    for name in {name for name, _ in best}:
+        scores[name] = Score(
+            scores[name].size, best[name, "encode_seconds"], best[name, "decode_seconds"]
+        )
+    return scores
+
+
+def report(results: list[tuple[str, int, int, dict[str, Score]]]) -> None:
+    """Each result has a series' name, its samples, its bytes and its scores."""
+    races = [scores for *_, scores in results]
+    names = list(races[0])
+    single = [name for name in names if "2 cores" not in name]
+    rows = [
+        [series, *(f"{8 * scores[name].size / samples:.3f}" for name in single)]
+        for series, samples, _, scores in results
+    ]
+    print_table("Bits per sample", ["series", *single], rows)
+    rows = [
+        [
+            series,
+            *(
+                f"{size / 1e6 / s.encode_seconds:.0f} / {size / 1e6 / s.decode_seconds:.0f}"
+                for s in scores.values()
+            ),
+        ]
+        for series, _, size, scores in results
+    ]
+    print_table("MB/s, encode / decode", ["series", *names], rows)
+
+    rows, megabytes = [], sum(size for _, _, size, _ in results) / 1e6
+    for name in names:
+        ours, theirs = (np.array([scores[key] for scores in races]) for key in (name, BASELINE))
+        size, encode, decode = map(statistics.geometric_mean, (ours / theirs).T)
+        rates = [f"{megabytes / seconds:.1f}" for seconds in ours.sum(axis=0)[1:]]
+        overall = [f"{ratio:.2f}" for ratio in (theirs.sum(axis=0) / ours.sum(axis=0))[1:]]
+        rows.append(
+            [
+                name,
+                f"{size:.3f}",
+                " / ".join(rates),
+                " / ".join(overall),
+                f"{1 / encode:.2f} / {1 / decode:.2f}",
+            ]
+        )
+    header = [
+        "codec",
+        "size, geometric mean",
+        "MB/s overall",
+        "speed overall",
+        "speed, geometric mean",
+    ]
+    print_table(f"Against {BASELINE}, encode / decode", header, rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folders", nargs="+", type=Path, help="series, or folders of series")
+    parser.add_argument("--repeats", type=int, default=7, help="timings of each fast codec")
+    parser.add_argument("--quick", action="store_true", help="only tree and JPEG-LS")
+    parser.add_argument("--single-files", action="store_true", help="include one-file series")
+    arguments = parser.parse_args()
+    field, results = contenders(quick=arguments.quick), []
+    for name, volume in load_volumes(arguments.folders, single_files=arguments.single_files):
+        print(f"Measuring {name}", file=sys.stderr)
+        results.append((name, volume.size, volume.nbytes, race(volume, field, arguments.repeats)))
+    if not results:
+        parser.error("no series found; one-file series need --single-files")
+    print(describe_machine())
+    report(results)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,133 @@
+import shutil
+import subprocess
+
+import imagecodecs
+import numpy as np
+import pytest
+import SimpleITK
+import tifffile
+
+import medcomp
+from tests.images import dicom, tissue, write_series
+from tests.jobs.test_reader import assert_same_image, read_with_simpleitk
+from tests.trees import SAMPLE, files_below
+
+FORMATS = {
+    ".npy": (np.save, np.load),
+    ".png": (imagecodecs.imwrite, imagecodecs.imread),
+    ".tif": (tifffile.imwrite, tifffile.imread),
+}
+
+
+@pytest.fixture
+def convert(run, tmp_path):
+    def convert(source, name, *options):
+        run("encode", source, tmp_path / "stream", "--codec", "tree", *options)
+        run("decode", tmp_path / "stream", tmp_path / name)
+        return tmp_path / name
+
+    return convert
+
+
+@pytest.mark.parametrize(
+    ("ending", "shape", "dtype"),
+    [
+        (".npy", (5, 20, 30), np.int16),
+        (".npy", (2, 5, 20, 30), np.int64),
+        (".npy", (20, 30), bool),
+        (".png", (20, 30), np.uint8),
+        (".png", (20, 30), np.uint16),
+        (".png", (20, 30, 4), np.uint8),
+        (".tif", (5, 20, 30), np.int16),
+        (".tif", (20, 30, 3), np.uint8),
+    ],
+)
+def test_pictures_round_trip(convert, tmp_path, ending, shape, dtype):
+    (write, read), array = FORMATS[ending], tissue(shape, dtype=dtype)
+    write(tmp_path / f"in{ending}", array)
+    decoded = read(convert(tmp_path / f"in{ending}", f"out{ending}"))
+    assert decoded.dtype == array.dtype
+    assert np.array_equal(decoded, array)
+
+
+@pytest.mark.parametrize("dtype", [np.int16, np.float32])
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [(".nii.gz", ".nii.gz"), (".nrrd", ".nii"), (".nii", ".nrrd"), (".mha", ".mha")],
+)
+def test_volumes_keep_their_geometry(convert, tmp_path, first, second, dtype):
+    image = SimpleITK.GetImageFromArray(tissue((5, 20, 30), dtype=np.int16).astype(dtype))
+    image.SetSpacing((0.5, 0.75, 2.5))
+    image.SetOrigin((-10, 20, 30.5))
+    image.SetDirection((0, 0.6, -0.8, 1, 0, 0, 0, -0.8, -0.6))
+    SimpleITK.WriteImage(image, tmp_path / f"in{first}")
+    decoded = SimpleITK.ReadImage(convert(tmp_path / f"in{first}", f"out{second}"))
+    assert decoded.GetPixelID() == image.GetPixelID()
+    assert_same_image(decoded, image)
+
+
+def test_a_dicom_series_comes_back_as_files_stored_values_or_a_volume(convert, source, tmp_path):
+    volume = tissue((4, 20, 30))
+    write_series(
+        source, volume, list("dbca"), RescaleSlope=1, RescaleIntercept=-1024, PixelSpacing=[1, 2]
+    )
+    assert files_below(convert(source, "folder")) == files_below(source)
+    assert np.array_equal(np.load(convert(source, "out.npy")), volume)
+    assert np.array_equal(medcomp.decode((tmp_path / "stream").read_bytes()), volume)
+    assert_same_image(
+        SimpleITK.ReadImage(convert(source, "out.nrrd", "--pixels-only")),
+        read_with_simpleitk(source),
+    )
+
+
+def test_one_dicom_file_comes_back_as_a_file_or_a_png(convert, source):
+    pixels = tissue((20, 30, 3), dtype=np.uint8)
+    (source / "IM1").write_bytes(dicom(pixels, colour=True))
+    assert convert(source / "IM1", "out.dcm").read_bytes() == (source / "IM1").read_bytes()
+    assert np.array_equal(imagecodecs.imread(convert(source / "IM1", "out.png")), pixels)
+
+
+@pytest.mark.parametrize("tool", ["dcmcjpeg", "dcmcjpls", "dcmcrle"])
+def test_compressed_dicom_gives_its_values(convert, source, tool):
+    if not shutil.which(tool):
+        pytest.skip("DCMTK is not installed")
+    pixels = tissue((3, 20, 30), dtype=np.int16)
+    (source / "raw").write_bytes(dicom(pixels))
+    subprocess.run([tool, source / "raw", source / "packed"], check=True)
+    assert np.array_equal(np.load(convert(source / "packed", "out.npy")), pixels)
+
+
+def test_flags_reach_the_codec(run, tmp_path):
+    np.save(tmp_path / "in.npy", array := tissue((4, 40, 40)))
+    run("encode", tmp_path / "in.npy", tmp_path / "out", "--predictor", "med", "--no-inter-slice")
+    assert (tmp_path / "out").read_bytes() == medcomp.encode(
+        array, predictor="med", inter_slice=False
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        (["encode", "absent.png", "out"], 2, "no such file"),
+        (["encode", "broken.nii", "out"], 2, "cannot read it as NIfTI"),
+        (["encode", "fractions.npy", "out"], 2, "not whole numbers"),
+        (["encode", SAMPLE / "README.txt", "out"], 2, "not a DICOM image"),
+        (["encode", SAMPLE, "out"], 2, "holds 4 series"),
+        (["encode", "fractions.npy", "fractions.npy"], 2, "would replace the input"),
+        (["decode", "fractions.npy", "out.npy"], 1, "not a medcomp stream"),
+        (["decode", "stack", "out.png"], 2, "PNG holds one picture"),
+        (["decode", "signed", "out.png"], 2, "no negative values"),
+        (["decode", "stack", "out.jpg"], 2, "holds no DICOM headers"),
+    ],
+)
+def test_errors_name_the_cause_and_write_nothing(
+    run, tmp_path, monkeypatch, arguments, status, message
+):
+    monkeypatch.chdir(tmp_path)
+    np.save("fractions.npy", np.full((4, 4), 0.5))
+    (tmp_path / "broken.nii").write_text("broken")
+    (tmp_path / "stack").write_bytes(medcomp.encode(tissue((2, 8, 8))))
+    (tmp_path / "signed").write_bytes(medcomp.encode(np.full((8, 8), -1, np.int16)))
+    before = files_below(tmp_path)
+    assert message in run(*arguments, status=status).stderr
+    assert files_below(tmp_path) == before

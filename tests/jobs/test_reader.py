@@ -1,0 +1,83 @@
+import numpy as np
+import pydicom
+import pytest
+import SimpleITK
+
+import medcomp
+from tests.images import tissue, write_series
+from tests.trees import SAMPLE, overwrite, pack_of
+
+
+def read_with_simpleitk(folder):
+    return SimpleITK.ReadImage(SimpleITK.ImageSeriesReader.GetGDCMSeriesFileNames(str(folder)))
+
+
+def assert_same_image(ours, theirs):
+    assert np.allclose(SimpleITK.GetArrayFromImage(ours), SimpleITK.GetArrayFromImage(theirs))
+    for part in ("GetOrigin", "GetSpacing", "GetDirection"):
+        assert getattr(ours, part)() == pytest.approx(getattr(theirs, part)(), abs=1e-3)
+
+
+def test_series_files_and_datasets(store):
+    with medcomp.open(store) as reader:
+        series = reader.series(patient="SYNTHETIC-1")
+        assert sorted((s.modality, len(s.files), s.patient_name) for s in series) == [
+            ("CR", 1, "SYNTHETIC^PHANTOM1"),
+            ("CT", 16, "SYNTHETIC^PHANTOM1"),
+        ]
+        file = series[0].files[0]
+        assert (
+            reader.read(file) == reader.read(file.path) == (SAMPLE.parent / file.path).read_bytes()
+        )
+        assert reader.dataset(file) == pydicom.dcmread(SAMPLE.parent / file.path)
+        with pytest.raises(medcomp.UsageError, match="no such file"):
+            reader.read("sample_series/absent")
+
+
+def test_a_volume_is_in_order_and_an_image_is_rescaled(source, tmp_path):
+    volume = tissue((5, 12, 16))
+    write_series(
+        source,
+        volume,
+        list("cebda"),
+        RescaleSlope=2,
+        RescaleIntercept=-1024,
+        PixelSpacing=[0.5, 0.7],
+    )
+    medcomp.archive(source, tmp_path / "store")
+    with medcomp.open(tmp_path / "store") as reader:
+        assert np.array_equal(reader.volume("1.2.3"), volume)
+        assert_same_image(reader.image("1.2.3"), read_with_simpleitk(source))
+
+
+def test_a_time_series_is_a_4d_image(store):
+    with medcomp.open(store) as reader:
+        (series,) = (one for one in reader.series() if "time" in one.series_description)
+        assert np.array_equal(reader.volume(series), reader.dataset(series.files[0]).pixel_array)
+        assert reader.image(series).GetSize() == (64, 64, 8, 6)
+        assert reader.image(series).GetSpacing() == (3, 3, 5, 1)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "ct_body_siemens_j2k",
+        "ct_head_ge_tilt",
+        "mr_brain_t1_siemens",
+        "mr_t1_siemens_jpegll",
+        "pet_wb_cps",
+    ],
+)
+def test_real_images_equal_simpleitks_reading(shared, tmp_path, name):
+    medcomp.archive(shared / "corpus" / name, tmp_path / "store")
+    with medcomp.open(tmp_path / "store") as reader:
+        assert_same_image(
+            reader.image(*reader.series()), read_with_simpleitk(shared / "corpus" / name)
+        )
+
+
+def test_damage_raises_and_names_the_pack(store):
+    pack = pack_of(store, b"CT")
+    overwrite(pack.path, pack.size // 2)
+    with medcomp.open(store) as reader, pytest.raises(medcomp.DamagedError, match=pack.path.name):
+        reader.read(pack.index.entries[0].path.decode())

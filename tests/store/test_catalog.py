@@ -1,0 +1,92 @@
+import contextlib
+import sqlite3
+
+import pytest
+
+import medcomp
+from tests.trees import SAMPLE, SAMPLE_FILES, files_below, overwrite, pack_of
+
+
+def listing(store):
+    with medcomp.open(store) as reader:
+        return reader.series(), reader.files()
+
+
+def run_sql(statement):
+    def change(path):
+        with contextlib.closing(sqlite3.connect(path)) as connection, connection:
+            connection.execute(statement)
+
+    return change
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda path: path.unlink(),
+        lambda path: path.write_bytes(b"not a database" * 999),
+        lambda path: path.write_bytes(path.read_bytes()[:9000]),
+        lambda path: overwrite(path, 4096, 20000),
+        lambda path: (path.unlink(), path.mkdir()),
+        run_sql("DROP TABLE entries"),
+    ],
+)
+def test_the_catalog_is_only_a_cache(store, damage):
+    before = listing(store)
+    damage(store / "catalog.sqlite")
+    assert listing(store) == before
+    again = medcomp.archive(SAMPLE, store)
+    assert (again.ok, again.packs, again.unchanged) == (True, [], SAMPLE_FILES)
+
+
+def test_a_catalog_that_lost_rows_does_not_shorten_a_restore(store, tmp_path):
+    run_sql("DELETE FROM entries WHERE number % 2")(store / "catalog.sqlite")
+    assert medcomp.restore(store, tmp_path / "out").ok
+    assert files_below(tmp_path / "out" / SAMPLE.name) == files_below(SAMPLE)
+
+
+def test_a_link_in_place_of_the_catalog_is_not_written_through(store, tmp_path):
+    (store / "catalog.sqlite").unlink()
+    (store / "catalog.sqlite").symlink_to(tmp_path / "elsewhere")
+    assert medcomp.verify(store).ok
+    assert not (tmp_path / "elsewhere").exists()
+
+
+@pytest.mark.parametrize("keep_catalog", [True, False])
+def test_a_missing_pack_is_noticed_and_archiving_again_brings_its_files_back(
+    store, tmp_path, keep_catalog
+):
+    path = pack_of(store, b"CT").path
+    path.unlink()
+    if not keep_catalog:
+        (store / "catalog.sqlite").unlink()
+    for result in (medcomp.verify(store, quick=True), medcomp.restore(store, tmp_path / "out")):
+        (found,) = result.problems
+        assert (found.path, found.cause) == (str(path), "the pack is missing")
+        assert len(found.files) == (16 if keep_catalog else 0)
+    with medcomp.open(store) as reader:
+        assert [found.path for found in reader.problems()] == [str(path)]
+    assert medcomp.archive(SAMPLE, store).total.files == 16
+    medcomp.restore(store, tmp_path / "out")
+    assert files_below(tmp_path / "out" / SAMPLE.name) == files_below(SAMPLE)
+
+
+@pytest.mark.parametrize("pattern", ["runs/*.json", "medcomp-store.json"])
+def test_a_damaged_record_is_reported_and_written_anew(store, pattern):
+    (record,) = store.glob(pattern)
+    overwrite(record, 0)
+    result = medcomp.verify(store)
+    assert ([found.path for found in result.problems], result.total.files) == (
+        [str(record)],
+        SAMPLE_FILES,
+    )
+    record.unlink()
+    medcomp.archive(SAMPLE, store)
+    assert medcomp.verify(store).ok
+    assert record.exists()
+
+
+def test_a_newer_store_is_left_alone(store):
+    (store / "medcomp-store.json").write_text('{"version": 1, "features": ["encrypted"]}')
+    with pytest.raises(medcomp.NewerFormatError, match="written by a newer medcomp"):
+        medcomp.archive(SAMPLE, store)

@@ -1,0 +1,191 @@
+"""Damage to packs, and packs written with ill will."""
+
+import hashlib
+import io
+import shutil
+import struct
+import zlib
+
+import pytest
+import zstandard
+
+import medcomp
+from medcomp.jobs import slabs
+from medcomp.store import assembly
+from medcomp.store.index import Chunk, Entry, Index, Kind, Piece, Slab
+from medcomp.store.pack import write_pack
+from tests.images import tissue, write_series
+from tests.trees import SAMPLE, files_below, overwrite, pack_of, packs_of
+
+PAYLOAD = b"payload"
+
+
+def file_entry(path, pieces=((0, 0, 7),)):
+    return Entry(
+        path,
+        Kind.FILE,
+        0o644,
+        0,
+        hashlib.sha256(PAYLOAD).digest(),
+        None,
+        tuple(Piece(*p) for p in pieces),
+    )
+
+
+def craft(path, entries, stored=PAYLOAD, codec=(0, 1), size=7, slab=None):
+    chunk = Chunk(*codec, size, len(stored), zlib.crc32(stored), slab)
+    with path.open("wb") as file:
+        write_pack(file, Index(1, [], [chunk], entries), io.BytesIO(stored))
+    return path
+
+
+def test_a_pack_alone_lists_verifies_and_restores(store, tmp_path):
+    pack = shutil.copy(pack_of(store, b"CT").path, tmp_path / "alone.mcz")
+    shutil.rmtree(store)
+    with medcomp.open(pack) as reader:
+        assert [(one.modality, len(one.files)) for one in reader.series()] == [("CT", 16)]
+    assert medcomp.verify(pack).ok
+    assert medcomp.restore(pack, tmp_path / "out").total.files == 16
+    assert files_below(tmp_path / "out" / SAMPLE.name).items() < files_below(SAMPLE).items()
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["alone.mcz", "out"]
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: bytes(200) + data[200:],
+        lambda data: data[:-200] + bytes(200),
+        lambda data: data[:-200],
+        lambda data: data[200:],
+        lambda data: data + b"more",
+    ],
+)
+def test_damage_to_either_end_is_reported_and_costs_no_file(store, tmp_path, damage):
+    path = pack_of(store, b"CT").path
+    path.write_bytes(damage(path.read_bytes()))
+    (store / "catalog.sqlite").unlink()
+    for quick in (True, False):
+        problems = medcomp.verify(store, quick=quick).problems
+        assert {(found.path, found.files) for found in problems} == {(str(path), ())}
+    assert medcomp.restore(store, tmp_path / "out").ok
+    assert files_below(tmp_path / "out" / SAMPLE.name) == files_below(SAMPLE)
+
+
+def test_every_flipped_byte_fails_a_quick_verify(source, tmp_path):
+    write_series(source, tissue((2, 12, 12)))
+    medcomp.archive(source, tmp_path / "store")
+    path = pack_of(tmp_path / "store", b"CT").path
+    for offset in range(path.stat().st_size):
+        overwrite(path, offset)
+        assert not medcomp.verify(path, quick=True, jobs=1).ok, offset
+        overwrite(path, offset)
+    assert medcomp.verify(path, quick=True).ok
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_a_damaged_slab_costs_only_its_files_and_names_them(source, tmp_path, monkeypatch, jobs):
+    monkeypatch.setattr(slabs, "SLAB_SAMPLES", 3 * 64 * 64)
+    write_series(source, tissue((9, 64, 64)))
+    medcomp.archive(source, store := tmp_path / "store")
+    pack = pack_of(store, b"CT")
+    overwrite(pack.path, pack.size // 2)
+    lost = tuple(f"export/{z}.dcm" for z in (3, 4, 5))
+    restored = medcomp.restore(store, tmp_path / "out", jobs=jobs)
+    for result in (restored, medcomp.verify(store, jobs=jobs), medcomp.verify(store, quick=True)):
+        cause = "slab 2 is damaged (it fails its checksum)"
+        assert result.problems == [medcomp.Problem(str(pack.path), cause, lost)]
+        assert result.total.files == 6
+    expected = {
+        name: data for name, data in files_below(source).items() if f"export/{name}" not in lost
+    }
+    assert files_below(tmp_path / "out/export") == expected
+
+    assert medcomp.archive(source, store).total.files == 3
+    assert medcomp.restore(store, tmp_path / "out").ok
+    assert files_below(tmp_path / "out/export") == files_below(source)
+
+
+def test_one_file_needs_only_its_own_chunks(source, tmp_path, monkeypatch):
+    monkeypatch.setattr(slabs, "SLAB_SAMPLES", 3 * 64 * 64)
+    write_series(source, tissue((9, 64, 64)))
+    medcomp.archive(source, tmp_path / "store")
+    decoded, decode = [], assembly.decode_chunk
+    monkeypatch.setattr(
+        assembly, "decode_chunk", lambda *a: decoded.append(a[0].slab) or decode(*a)
+    )
+    with medcomp.open(tmp_path / "store", jobs=1) as reader:
+        assert reader.read("export/7.dcm") == (source / "7.dcm").read_bytes()
+    assert decoded == [None, Slab((3, 64, 64), "<u2")]
+
+
+def test_chunks_that_cannot_all_be_held_are_decoded_again(store, monkeypatch):
+    monkeypatch.setattr(assembly, "_MAX_HELD_BYTES", 1)
+    assert medcomp.verify(store).ok
+
+
+@pytest.mark.parametrize(("offset", "what"), [(8, "version"), (10, "features")])
+def test_unknown_version_or_feature_asks_for_a_newer_medcomp(tmp_path, offset, what):
+    path = craft(tmp_path / "new.mcz", [file_entry(b"a")])
+    data = bytearray(path.read_bytes())
+    data[offset] = 2
+    data[28:32] = struct.pack("<I", zlib.crc32(data[:28]))
+    path.write_bytes(data)
+    with pytest.raises(medcomp.NewerFormatError, match=f"newer medcomp \\(pack {what}"):
+        medcomp.verify(path)
+
+
+@pytest.mark.parametrize("quick", [True, False])
+@pytest.mark.parametrize(
+    "unknown", [{"codec": (9, 1)}, {"codec": (16, 2), "slab": Slab((1, 1, 7), "|u1")}]
+)
+def test_unknown_codec_asks_for_a_newer_medcomp(tmp_path, unknown, quick):
+    path = craft(tmp_path / "new.mcz", [file_entry(b"a")], **unknown)
+    (found,) = medcomp.verify(path, quick=quick).problems
+    assert "written by a newer medcomp" in found.cause
+
+
+@pytest.mark.parametrize(
+    "path", [b"../escaped", b"a/../../escaped", b"/escaped", b"", b"a//b", b"a\0"]
+)
+def test_paths_that_lead_outside_are_refused(tmp_path, path):
+    pack = craft(tmp_path / "bad.mcz", [file_entry(path)])
+    (found,) = medcomp.restore(pack, tmp_path / "out").problems
+    assert "leads outside" in found.cause
+    assert list(files_below(tmp_path)) == ["bad.mcz"]
+
+
+@pytest.mark.parametrize("link_first", [True, False])
+def test_nothing_is_written_through_a_stored_link(tmp_path, link_first):
+    (outside := tmp_path / "outside").mkdir()
+    entries = [Entry(b"link", Kind.LINK, 0o777, 0, bytes(outside)), file_entry(b"link/escaped")]
+    pack = craft(tmp_path / "bad.mcz", entries if link_first else entries[::-1])
+    for _ in range(2):
+        assert not medcomp.restore(pack, tmp_path / "out", overwrite=True).ok
+    assert list(outside.iterdir()) == []
+
+
+@pytest.mark.parametrize(
+    ("pieces", "chunk"),
+    [
+        ([(0, 0, 8)], {}),
+        ([(1, 0, 7)], {}),
+        ([(0, 0, 7)] * 1000, {}),
+        ([(0, 0, 7)], {"size": 1 << 40}),
+        ([(0, 0, 7)], {"codec": (1, 1), "stored": zstandard.compress(bytes(1 << 26))}),
+        ([(0, 0, 7)], {"codec": (16, 1), "slab": Slab((1 << 20,) * 3, "<u2")}),
+        ([(0, 0, 7)], {"stored": b"PAYLOAD"}),
+    ],
+)
+def test_impossible_sizes_and_wrong_contents_are_refused(tmp_path, pieces, chunk):
+    pack = craft(tmp_path / "bad.mcz", [file_entry(b"a", pieces)], **chunk)
+    assert len(medcomp.restore(pack, tmp_path / "out").problems) == 1
+    assert list((tmp_path / "out").iterdir()) == []
+
+
+def test_a_pack_in_place_of_another_is_noticed(store, tmp_path):
+    first, second = packs_of(store)[:2]
+    shutil.copy(first.path, second.path)
+    for result in (medcomp.verify(store, quick=True), medcomp.restore(store, tmp_path / "out")):
+        assert [(p.path, p.cause) for p in result.problems] == [
+            (str(second.path), "another pack has taken its place")
+        ]

@@ -1,0 +1,64 @@
+"""Folders to archive, and ways to compare and damage them."""
+
+import os
+import stat
+from pathlib import Path
+
+import medcomp
+from medcomp.store.pack import Pack
+
+ROOT = Path(__file__).parent.parent
+SAMPLE = ROOT / "sample_series"
+SHARED = ROOT.parent / "shared"
+SAMPLE_FILES = 40
+
+
+def snapshot(root):
+    """All that a restore must bring back, by relative path."""
+    found = {}
+    for path in [root, *root.rglob("*")]:
+        status = path.lstat()
+        if path.is_symlink():
+            content = os.readlink(path)
+        else:
+            content = path.read_bytes() if path.is_file() else None
+        found[str(path.relative_to(root))] = (
+            content,
+            stat.S_IMODE(status.st_mode),
+            status.st_mtime_ns,
+        )
+    return found
+
+
+def files_below(root):
+    return {str(p.relative_to(root)): p.read_bytes() for p in root.rglob("*") if p.is_file()}
+
+
+def round_trip(source, scratch, **options):
+    """Archive, verify and restore `source`, and return the archive's result."""
+    result = medcomp.archive(source, scratch / "store", **options)
+    assert result.problems == []
+    assert medcomp.verify(scratch / "store", against=source).problems == []
+    assert medcomp.restore(scratch / "store", scratch / "out").problems == []
+    assert snapshot(scratch / "out" / source.name) == snapshot(source)
+    return result
+
+
+def packs_of(store):
+    return [Pack(path) for path in sorted(store.rglob("*.mcz"))]
+
+
+def pack_of(store, modality):
+    (pack,) = (p for p in packs_of(store) if [i.modality for i in p.index.identities] == [modality])
+    return pack
+
+
+def slabs_of(store):
+    return [chunk.slab for pack in packs_of(store) for chunk in pack.index.chunks if chunk.slab]
+
+
+def overwrite(path, offset, length=1):
+    data = bytearray(path.read_bytes())
+    offset %= len(data)
+    data[offset : offset + length] = bytes(byte ^ 0x5A for byte in data[offset : offset + length])
+    path.write_bytes(data)
