@@ -2,15 +2,20 @@
 
 import os
 import threading
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 from medcomp.errors import UsageError
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+
+# Idle pools by size. Starting threads anew would cost a small volume a tenth of its time.
+_idle: dict[int, list[ThreadPoolExecutor]] = defaultdict(list)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_idle.clear)
 
 
 class Workers:
@@ -25,7 +30,8 @@ class Workers:
             raise UsageError(f"jobs must be at least 1, not {jobs}")
         self.jobs = jobs or _usable_cores()
         self._pools: dict[int, ThreadPoolExecutor] = {}
-        self._lock = threading.Lock()
+        self._unfinished: set[Future[Any]] = set()
+        self._lock = threading.RLock()
         self._thread = threading.local()
         self._closed = False
 
@@ -36,8 +42,9 @@ class Workers:
         """Abandon work that has not started, and wait for the rest."""
         with self._lock:
             self._closed = True
-        for pool in self._pools.values():
-            pool.shutdown()
+            unfinished = list(self._unfinished)
+        _abandon(unfinished)
+        _idle[self.jobs].extend(reversed(self._pools.values()))
 
     def map(
         self, task: Callable[[_Item], _Result], items: Iterable[_Item]
@@ -50,32 +57,44 @@ class Workers:
         pending: deque[Future[_Result]] = deque()
         try:
             for item in items:
-                pending.append(self._pool(depth).submit(self._run, task, item, depth))
+                pending.append(self._submit(task, item, depth))
                 if len(pending) > 2 * self.jobs:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
         except Exception:
-            # The caller is about to release what running tasks still use.
-            wait([future for future in pending if not future.cancel()])
+            _abandon(pending)  # the caller is about to release what running tasks still use
             raise
-        finally:
-            for future in pending:
-                future.cancel()
 
-    def _pool(self, depth: int) -> ThreadPoolExecutor:
+    def _submit(self, task: Callable[[_Item], _Result], item: _Item, depth: int) -> Future[_Result]:
+        def run() -> _Result:
+            self._thread.depth = depth + 1
+            return task(item)
+
         with self._lock:
             if self._closed:
                 raise CancelledError
             if depth not in self._pools:
-                self._pools[depth] = ThreadPoolExecutor(self.jobs, f"medcomp-{depth}")
-            return self._pools[depth]
+                self._pools[depth] = _take_pool(self.jobs)
+            future = self._pools[depth].submit(run)
+            self._unfinished.add(future)
+        future.add_done_callback(self._forget)
+        return future
 
-    def _run(self, task: Callable[[_Item], _Result], item: _Item, depth: int) -> _Result:
-        if self._closed:
-            raise CancelledError
-        self._thread.depth = depth + 1
-        return task(item)
+    def _forget(self, future: Future[Any]) -> None:
+        with self._lock:
+            self._unfinished.discard(future)
+
+
+def _abandon(futures: Iterable[Future[Any]]) -> None:
+    wait([future for future in futures if not future.cancel()])
+
+
+def _take_pool(size: int) -> ThreadPoolExecutor:
+    try:
+        return _idle[size].pop()
+    except IndexError:
+        return ThreadPoolExecutor(size, "medcomp")
 
 
 def _usable_cores() -> int:

@@ -82,7 +82,8 @@ class Tables:
 
 class Codes:
     def __init__(self, data, tree_of, lengths):
-        self.bits = (byte >> i & 1 for byte in data for i in range(8))
+        strands = [data.take(size) for size in [data.number() for _ in range(3)]] + [data.data]
+        self.strands = itertools.cycle([(b >> i & 1 for b in s for i in range(8)) for s in strands])
         self.tree_of, self.trees = tree_of, []
         for row in lengths:
             tree, filled = {}, 0
@@ -93,15 +94,16 @@ class Codes:
 
     def read(self, context):
         """A symbol and its number."""
+        bits = next(self.strands)
         tree, length, code = self.trees[self.tree_of[context]], 0, 0
         while (length, code) not in tree:
-            length, code = length + 1, 2 * code + next(self.bits)
+            length, code = length + 1, 2 * code + next(bits)
         symbol = tree[length, code]
         if symbol < 16 or symbol > ESCAPE:
             return symbol, symbol
         count = 16 if symbol == ESCAPE else (symbol - 8) // 4
         base = 0 if symbol == ESCAPE else (4 + symbol % 4) << count
-        return symbol, base + sum(next(self.bits) << i for i in range(count))
+        return symbol, base + sum(next(bits) << i for i in range(count))
 
 
 def at(plane, y, x):
@@ -179,7 +181,7 @@ def decode_part(data, shape, used):
     down = math.ceil(height / 4)
     classes = tables.table(slices * down, math.ceil((width + 12) / 16), class_count)
     tree_of = list(itertools.chain(*tables.table(15, 64, tree_count)))
-    codes = Codes(data.data, tree_of, tables.table(tree_count, 70, 13))
+    codes = Codes(data, tree_of, tables.table(tree_count, 70, 13))
 
     values, sizes = ([[[None] * width for _ in range(height)] for _ in range(slices)] for _ in "vs")
     order = sorted(itertools.product(range(height), range(width)), key=lambda p: p[1] + 4 * p[0])

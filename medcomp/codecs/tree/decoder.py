@@ -3,18 +3,20 @@
 A look-up table *entry* packs the bits to consume, the code's length and the symbol.
 """
 
+import itertools
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from medcomp import fields
-from medcomp.codecs.parts import Box
+from medcomp.codecs.parts import Box, Shape
 from medcomp.codecs.tree.contexts import RUN_END, RUN_LENGTH, select_contexts
 from medcomp.codecs.tree.model import Model
 from medcomp.codecs.tree.symbols import (
     FIRST_MATCH,
     LONGEST_RUN,
     RAW_BITS,
+    STRANDS,
     SYMBOLS,
     TOKEN_BASES,
     TOKENS,
@@ -29,7 +31,7 @@ from medcomp.coding.dpcm.predict import (
     residual_size,
     spread_weights,
 )
-from medcomp.coding.dpcm.shear import unshear
+from medcomp.coding.dpcm.shear import unshear_slice
 from medcomp.coding.dpcm.sheet import (
     Layout,
     diagonal_count,
@@ -52,13 +54,13 @@ _CONSUMED_MASK, _LENGTH_MASK = 31, 15
 _SHORT_CODE_BITS = 9
 _TABLE_SIZE = (1 << MAX_CODE_BITS) + (1 << _SHORT_CODE_BITS)
 
-_Reader: TypeAlias = tuple[int, int, int]  # upcoming bits, how many they are, the next byte
-_State: TypeAlias = tuple[_Reader, int, bool]
+_Positions: TypeAlias = tuple[int, int, int, int]  # in bits; the strand to read next is first
+_State: TypeAlias = tuple[_Positions, int, bool]
 
 
 class _Codes(NamedTuple):
     data: Array  # followed by zeros: more than one diagonal can read
-    size: int
+    bounds: Array  # the byte at which each strand starts, and the end of the last
     tables: Array  # [tree, next MAX_CODE_BITS bits], flattened
     table_of: Array  # [context]: where its tree's table starts
 
@@ -83,17 +85,22 @@ def decode_part(data: fields.Buffer, volume: Array, box: Box, scratch: Scratch) 
     tables = np.empty((len(model.forest.lengths), _TABLE_SIZE), np.uint16)
     if not _build_tables(model.forest.lengths, np.empty(SYMBOLS, np.int32), tables):
         raise DamagedError("a coding tree is invalid")
-    size = reader.remaining
+    starts = itertools.accumulate((reader.number() for _ in range(STRANDS - 1)), initial=0)
+    bounds = [*starts, size := reader.remaining]
+    if bounds[-2] > size:
+        raise DamagedError("the data ends early")
     padded = scratch.zeros(size + 8 * layout.height + 32, np.uint8)
     padded[:size] = reader.rest()
     table_of = model.forest.tree_of.astype(np.uint32) * _TABLE_SIZE
 
     sheets = scratch.zeros(layout.cells, np.uint16), scratch.zeros(layout.cells, np.uint16)
     lanes = _Diagonal(*np.zeros((4, layout.height + LANES), np.int32))
-    codes = _Codes(padded, size, tables.ravel(), table_of)
-    if not _decode(layout, predictor, codes, sheets, new_row_weights(layout, predictor), lanes):
+    codes = _Codes(padded, np.array(bounds), tables.ravel(), table_of)
+    work = new_row_weights(layout, predictor), lanes
+    if not _decode(
+        layout, predictor, codes, sheets, work, (model.palette.words(), volume, box.corner)
+    ):
         raise DamagedError("the codes do not end with the samples")
-    unshear(layout, sheets[0], model.palette.words(), volume, box.corner)
 
 
 @kernel
@@ -114,24 +121,15 @@ def _build_tables(lengths: Array, codes: Array, tables: Array) -> bool:
 
 
 @inline
-def _read_leaf(codes: _Codes, context: int, reader: _Reader) -> tuple[int, int, _Reader]:
-    """The next leaf's entry, the bits from its code on, and the reader past its raw bits."""
-    window, held, position = reader
-    # The last refill left enough bits for a code, so the look-up need not wait for this one.
+def _read_leaf(codes: _Codes, context: int, positions: _Positions) -> tuple[int, int, _Positions]:
+    """The next leaf's entry, the bits from its code on, and the positions past its raw bits."""
+    position, second, third, fourth = positions
+    window = load_word(codes.data, position >> 3) >> (position & 7)
     table = codes.table_of[unsigned(context)]
     entry = int64(codes.tables[unsigned(table + (window & (1 << _SHORT_CODE_BITS) - 1))])
     if entry >> _LENGTH_SHIFT & _LENGTH_MASK > _SHORT_CODE_BITS:
         entry = int64(codes.tables[unsigned(table + (window & (1 << MAX_CODE_BITS) - 1))])
-    window |= load_word(codes.data, position) << held
-    consumed = entry & _CONSUMED_MASK
-    rest = int64(unsigned(window) >> unsigned(consumed))
-    return entry, window, (rest, (held | 56) - consumed, position + ((63 - held) >> 3))
-
-
-@inline
-def _bytes_read(reader: _Reader) -> int:
-    _, held, position = reader
-    return position - (held >> 3)
+    return entry, window, (second, third, fourth, position + (entry & _CONSUMED_MASK))
 
 
 @inline
@@ -142,13 +140,13 @@ def _raw_bits(entry: int, window: int) -> int:
 
 @inline
 def _read_diagonal(codes: _Codes, lanes: _Diagonal, count: int, state: _State) -> _State:
-    """`state` is the reader, the hits left in the run, and whether a miss then follows."""
-    reader, hits, miss = state
+    """`state` is the positions, the hits left in the run, and whether a miss then follows."""
+    positions, hits, miss = state
     for lane in range(count):
         context = lanes.contexts[lane]
         if context == RUN_END:
             if not hits and not miss:
-                entry, window, reader = _read_leaf(codes, RUN_LENGTH, reader)
+                entry, window, positions = _read_leaf(codes, RUN_LENGTH, positions)
                 symbol = entry >> _SYMBOL_SHIFT
                 hits = _raw_bits(entry, window) + (TOKEN_BASES[symbol] if symbol < TOKENS else 0)
                 miss = hits < LONGEST_RUN
@@ -157,9 +155,9 @@ def _read_diagonal(codes: _Codes, lanes: _Diagonal, count: int, state: _State) -
                 lanes.entries[lane] = 0
                 continue
             miss = False
-        entry, window, reader = _read_leaf(codes, context, reader)
+        entry, window, positions = _read_leaf(codes, context, positions)
         lanes.entries[lane], lanes.windows[lane] = entry, window
-    return reader, hits, miss
+    return positions, hits, miss
 
 
 @inline
@@ -188,11 +186,12 @@ def _decode(
     predictor: Predictor,
     codes: _Codes,
     sheets: tuple[Array, Array],
-    row_weights: Array,
-    lanes: _Diagonal,
+    work: tuple[Array, _Diagonal],
+    target: tuple[Array, Array, Shape],
 ) -> bool:
-    """Fill both sheets: values, and residual sizes. False if the codes end early or late."""
-    state = (load_word(codes.data, 0), 56, 7), 0, False
+    """Fill the sheets of values and residual sizes, and `target`. False if the codes are wrong."""
+    (row_weights, lanes), bounds = work, codes.bounds
+    state = (8 * bounds[0], 8 * bounds[1], 8 * bounds[2], 8 * bounds[3]), 0, False
     for z in range(layout.slices):
         offsets = predictor.offsets[z]
         for diagonal in range(diagonal_count(layout)):
@@ -203,9 +202,13 @@ def _decode(
                 layout, offsets, sheets, z, diagonal, row_weights, lanes.fine, 0, lanes.contexts
             )
             state = _read_diagonal(codes, lanes, count, state)
-            if _bytes_read(state[0]) > codes.size:
+            if max(state[0]) > 8 * bounds[STRANDS]:
                 return False
             _rebuild_diagonal(predictor.top, offsets, sheets, lanes, cell, count)
             for sheet in sheets:
                 extend_margins(layout, sheet, z, diagonal)
-    return _bytes_read(state[0]) == codes.size
+        unshear_slice(layout, sheets[0], z, *target)
+    unread = bounds[1] + bounds[2] + bounds[3] + bounds[4]
+    for position in state[0]:
+        unread -= (position + 7) >> 3
+    return bool(unread == 0)

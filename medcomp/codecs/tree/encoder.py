@@ -55,7 +55,8 @@ def encode_part(
     scales = fit_scales(layout, predictor, sheets)
     predictor = new_predictor(palette.top, offsets, classes, filters, scales)
     forest, codes = write_events(list_events(layout, predictor, sheets, scratch), scratch)
-    return Model(palette, references, filters, scales, classes, forest).to_bytes() + codes.data
+    model = Model(palette, references, filters, scales, classes, forest)
+    return b"".join([model.to_bytes(), *codes])
 
 
 @kernel

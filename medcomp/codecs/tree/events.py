@@ -6,6 +6,7 @@ match and its token, and then the token's raw bits.
 
 import numpy as np
 
+from medcomp import fields
 from medcomp.codecs.tree.contexts import CONTEXTS, RUN_END, RUN_LENGTH, select_contexts
 from medcomp.codecs.tree.fit_scales import Residuals
 from medcomp.codecs.tree.forest import Forest, grow_forest
@@ -16,6 +17,7 @@ from medcomp.codecs.tree.symbols import (
     MATCHES,
     NUMBER_BITS,
     RAW_BITS,
+    STRANDS,
     SYMBOLS,
     TOKEN_BASES,
     TOKENS,
@@ -50,7 +52,7 @@ def list_events(layout: Layout, predictor: Predictor, sheets: Residuals, scratch
     return events[: _list_events(layout, predictor, sheets, work, events)]
 
 
-def write_events(events: Array, scratch: Scratch) -> tuple[Forest, Array]:
+def write_events(events: Array, scratch: Scratch) -> tuple[Forest, list[fields.Buffer]]:
     """The trees that suit the events, and the events coded with them."""
     counts = scratch.zeros(CONTEXTS * _KEYS, np.int32).reshape(CONTEXTS, MATCHES + 1, TOKENS)
     _count_events(events, counts.ravel())
@@ -59,7 +61,12 @@ def write_events(events: Array, scratch: Scratch) -> tuple[Forest, Array]:
     codes = np.zeros((len(matches), SYMBOLS), np.int32)
     _tabulate(forest, matches, counts, codes, table.reshape(counts.shape))
     output = scratch.empty(len(events) * (MAX_CODE_BITS + NUMBER_BITS) // 8 + 16, np.uint8)
-    return forest, output[: _write_events(events, table, output)]
+    ends = np.empty(STRANDS, np.int64)
+    _write_events(events, table, output, ends)
+    return forest, [
+        fields.numbers(*np.diff(ends, prepend=0)[:-1].tolist()),
+        output[: ends[-1]].data,
+    ]
 
 
 @inline
@@ -179,13 +186,16 @@ def _any(counts: Array) -> bool:
 
 
 @kernel
-def _write_events(events: Array, table: Array, output: Array) -> int:
-    """Write each event's leaf and raw bits, and return the number of bytes."""
-    size = waiting = word = 0
-    for event in events:
-        entry = table[event >> _RAW_BITS]
-        word |= (entry >> 32 | (event & entry >> 16 & _RAW_MASK) << (entry & 63)) << waiting
-        waiting += entry >> 8 & 0xFF
-        store_word(output, size, word)
-        size, word, waiting = size + (waiting >> 3), word >> (waiting & 56), waiting & 7
-    return size + (waiting > 0)
+def _write_events(events: Array, table: Array, output: Array, ends: Array) -> None:
+    """Write each event's leaf and raw bits, one strand after the other, and note where they end."""
+    size = 0
+    for strand in range(STRANDS):
+        waiting = word = 0
+        for index in range(strand, len(events), STRANDS):
+            event = events[unsigned(index)]
+            entry = table[event >> _RAW_BITS]
+            word |= (entry >> 32 | (event & entry >> 16 & _RAW_MASK) << (entry & 63)) << waiting
+            waiting += entry >> 8 & 0xFF
+            store_word(output, size, word)
+            size, word, waiting = size + (waiting >> 3), word >> (waiting & 56), waiting & 7
+        ends[strand] = size = size + (waiting > 0)
