@@ -98,6 +98,13 @@ def report(results: list[tuple[str, int, int, dict[str, Score]]]) -> None:
     ]
     print_table(f"Against {BASELINE}, encode / decode", header, rows)
 
+    rows = []
+    for name in (name for name in single if f"{name}, 2 cores" in names):
+        one, two = (np.array([s[key][1:] for s in races]) for key in (name, f"{name}, 2 cores"))
+        gains = one.sum(axis=0) / two.sum(axis=0), map(statistics.geometric_mean, (one / two).T)
+        rows.append([name, *(" / ".join(f"{gain:.2f}" for gain in pair) for pair in gains)])
+    print_table("Two cores over one, encode / decode", ["codec", "overall", "geometric mean"], rows)
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)

@@ -2,10 +2,10 @@
 
 import math
 import sys
-import zlib
 from typing import Any, NamedTuple
 
 import numpy as np
+from imagecodecs import zlibng_crc32 as crc32  # zlib's own would hold up the other cores
 
 from medcomp import fields
 from medcomp.codecs.registry import DEFAULT_CODEC, codec_named, codec_stored_as
@@ -52,7 +52,7 @@ def write_stream(
         coded = codec.load().encode(volume, settings, workers) if array.size else b""
     head = MAGIC + fields.numbers(_VERSION, codec.id, codec.version, _DTYPES.index(array.dtype.str))
     head += fields.numbers(array.ndim, *array.shape) + fields.block(attachment)
-    checksum = zlib.crc32(coded, zlib.crc32(head))
+    checksum = crc32(coded, crc32(head))
     return b"".join([head, coded, checksum.to_bytes(_CRC_BYTES, "little")])
 
 
@@ -60,7 +60,7 @@ def read_stream(data: fields.Buffer, jobs: int | None) -> Decoded:
     whole = memoryview(data).cast("B")
     if whole[: len(MAGIC)] != MAGIC:
         raise DamagedError("this is not a medcomp stream")
-    if zlib.crc32(whole[:-_CRC_BYTES]) != int.from_bytes(whole[-_CRC_BYTES:], "little"):
+    if crc32(whole[:-_CRC_BYTES]) != int.from_bytes(whole[-_CRC_BYTES:], "little"):
         raise DamagedError("the stream fails its checksum: it is damaged or truncated")
     reader = fields.FieldReader(whole[len(MAGIC) : -_CRC_BYTES])
     if (version := reader.number()) != _VERSION:

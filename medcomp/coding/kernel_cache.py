@@ -70,7 +70,7 @@ def _announce_compiling() -> None:
             "set MEDCOMP_CACHE_DIR to a writable one."
         )
     else:
-        _log.info("Compiling kernels for this CPU. This happens once and takes about 20 s.")
+        _log.info("Compiling kernels for this CPU. This happens once and takes under a minute.")
 
 
 @functools.cache

@@ -9,20 +9,21 @@ from numpy.typing import DTypeLike
 from medcomp.coding.kernel import Array
 
 _LINE = 64
+_BYTES = 96 << 20  # enough for the largest usual part; pages cost nothing until they are touched
 _idle: list[Array] = []  # at most one buffer for each thread that has worked at the same time
 
 
 class Scratch:
     def __init__(self, memory: Array) -> None:
-        self.memory = memory
-        self.used = -memory.ctypes.data % _LINE
+        self._memory = memory
+        self._used = -memory.ctypes.data % _LINE
 
     def empty(self, count: int, dtype: DTypeLike) -> Array:
-        start, size = self.used, count * np.dtype(dtype).itemsize
-        self.used += -(-size // _LINE) * _LINE
-        if self.used > len(self.memory):
+        start, size = self._used, count * np.dtype(dtype).itemsize
+        self._used += -(-size // _LINE) * _LINE
+        if self._used > len(self._memory):
             return np.empty(count, dtype)
-        return self.memory[start : start + size].view(dtype)
+        return self._memory[start : start + size].view(dtype)
 
     def zeros(self, count: int, dtype: DTypeLike) -> Array:
         array = self.empty(count, dtype)
@@ -34,9 +35,8 @@ class Scratch:
 def borrow_scratch() -> Iterator[Scratch]:
     """Arrays from the scratch must not outlive the `with` block."""
     try:
-        scratch = Scratch(_idle.pop())
+        memory = _idle.pop()
     except IndexError:
-        scratch = Scratch(np.empty(0, np.uint8))
-    yield scratch
-    fits = scratch.used <= len(scratch.memory)
-    _idle.append(scratch.memory if fits else np.empty(scratch.used * 5 // 4, np.uint8))
+        memory = np.empty(_BYTES, np.uint8)
+    yield Scratch(memory)
+    _idle.append(memory)
