@@ -56,7 +56,7 @@ def encode_in_parts(
 
     slices, height, width = volume.shape
     part = _plan((slices, height, width))
-    coded = list(workers.map(encode, _boxes((slices, height, width), part)))
+    coded = workers.compute(encode, list(_boxes((slices, height, width), part)))
     return b"".join([fields.numbers(*part, *map(len, coded)), *coded])
 
 
@@ -85,7 +85,7 @@ def decode_in_parts(
             with borrow_scratch() as scratch:
                 decode_part(content, words, box, scratch)
 
-    list(workers.map(decode, zip(coded, _boxes(shape, (slices, height, width)), strict=True)))
+    workers.compute(decode, list(zip(coded, _boxes(shape, (slices, height, width)), strict=True)))
     return words.view(dtype) if dtype.itemsize == 2 else words.astype(dtype)
 
 
