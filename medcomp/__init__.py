@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from medcomp.jobs.reader import open as open
     from medcomp.jobs.restore import restore as restore
     from medcomp.jobs.results import ArchiveResult as ArchiveResult
+    from medcomp.jobs.results import Fallback as Fallback
     from medcomp.jobs.results import Problem as Problem
     from medcomp.jobs.results import RestoreResult as RestoreResult
     from medcomp.jobs.results import Totals as Totals
@@ -35,7 +36,14 @@ _MODULES = {
     "jobs.archive": ["archive"],
     "jobs.reader": ["Series", "StoredFile", "StoreReader", "open"],
     "jobs.restore": ["restore"],
-    "jobs.results": ["ArchiveResult", "Problem", "RestoreResult", "Totals", "VerifyResult"],
+    "jobs.results": [
+        "ArchiveResult",
+        "Fallback",
+        "Problem",
+        "RestoreResult",
+        "Totals",
+        "VerifyResult",
+    ],
     "jobs.verify": ["verify"],
 }
 _HOME_OF = {name: module for module, names in _MODULES.items() for name in names}

@@ -59,6 +59,17 @@ def item(**elements):
     return dataset
 
 
+def encapsulate(content, frames, fragment=1 << 30):
+    """A file from `dicom`, with these codestreams in place of its pixel data."""
+    items = [b""]
+    for frame in frames:
+        items += (frame[at : at + fragment] for at in range(0, len(frame), fragment))
+    head = (
+        content[: content.index(b"\xe0\x7f\x10\x00O")] + b"\xe0\x7f\x10\x00OB\0\0\xff\xff\xff\xff"
+    )
+    return head + b"".join(implicit(0xFFFE, 0xE000, i) for i in items) + implicit(0xFFFE, 0xE0DD)
+
+
 def write_series(folder, volume, names=None, **elements):
     folder.mkdir(parents=True, exist_ok=True)
     for z, pixels in enumerate(volume):

@@ -62,30 +62,35 @@ def print_problems(problems: Sequence[Problem]) -> None:
             say(f"  {path}")
 
 
-def print_result(result: Result, closing: list[str], *, as_json: bool) -> bool:
-    """Print a job's summary per modality, its problems and its closing lines."""
-    modalities = dict(sorted(result.modalities.items()))
+def print_result(
+    result: Result, closing: list[str], *, as_json: bool, routes: dict[str, Totals] | None = None
+) -> bool:
+    """Print a job's summary per modality and route, its problems and its closing lines."""
+    groups = {"modalities": result.modalities} | ({} if routes is None else {"routes": routes})
     if as_json:
         document = {"ok": result.ok, **dataclasses.asdict(result), "total": _totals(result.total)}
-        print_json(document | {"modalities": {name: _totals(t) for name, t in modalities.items()}})
+        for key, group in groups.items():
+            document[key] = {name: _totals(group[name]) for name in sorted(group)}
+        print_json(document)
         return result.ok
     if result.total.files:
-        rows = [
-            (
-                name,
-                f"{t.files:,}",
-                f"{t.source_bytes:,}",
-                f"{t.stored_bytes:,}",
-                ratio_text(t.source_bytes, t.stored_bytes),
-            )
-            for name, t in [*modalities.items(), ("total", result.total)]
-            if t.files
-        ]
-        print_table([("modality", "files", "bytes before", "bytes after", "ratio"), *rows], "<>>>>")
+        _print_totals("modality", [*sorted(result.modalities.items()), ("total", result.total)])
+        if routes:
+            _print_totals("route", sorted(routes.items()))
     print_problems(result.problems)
     for line in closing:
         print(printable(line))
     return result.ok
+
+
+def _print_totals(title: str, groups: list[tuple[str, Totals]]) -> None:
+    rows = [(title, "files", "bytes before", "bytes after", "ratio")]
+    for name, t in groups:
+        if t.files:
+            ratio = ratio_text(t.source_bytes, t.stored_bytes)
+            rows.append((name, f"{t.files:,}", f"{t.source_bytes:,}", f"{t.stored_bytes:,}", ratio))
+    print_table(rows, "<>>>>")
+    print()
 
 
 @contextlib.contextmanager

@@ -76,7 +76,7 @@ def _announce_compiling() -> None:
 @functools.cache
 def _source_digest() -> str:
     digest = hashlib.sha256()
-    for layer in ("coding", "codecs"):
+    for layer in ("coding", "codecs", "dicom/recode"):
         for source in sorted((_PACKAGE / layer).rglob("*.py")):
             digest.update(source.read_bytes())
     return digest.hexdigest()

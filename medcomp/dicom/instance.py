@@ -1,73 +1,57 @@
 """Splits a file into frames and a skeleton: every byte that is not in a frame."""
 
 from dataclasses import dataclass
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO
 
-from medcomp.dicom import tags
+from medcomp.dicom.encapsulated import encapsulated_frames
+from medcomp.dicom.frames import Frame, UnsuitableError
 from medcomp.dicom.identity import Identity, identify
+from medcomp.dicom.native import native_frames
 from medcomp.dicom.order import Place, decimal, place_of
 from medcomp.dicom.tags import Tag
 from medcomp.dicom.walker import MAX_FRAMES, UNDEFINED_LENGTH, Header, read_header
 
-
-class FrameFormat(NamedTuple):
-    height: int
-    width: int
-    dtype: str  # as numpy spells it, with the byte order
-
-    @property
-    def row_bytes(self) -> int:
-        return self.width * int(self.dtype[2:])
-
-    @property
-    def size(self) -> int:
-        return self.height * self.row_bytes
-
-
-@dataclass(frozen=True, slots=True)
-class Frames:
-    """Whole frames that follow each other in the file from `offset` on."""
-
-    offset: int
-    format: FrameFormat
-    places: tuple[Place, ...]
-
-    @property
-    def end(self) -> int:
-        return self.offset + len(self.places) * self.format.size
+NO_PIXELS = "no pixel data"
 
 
 @dataclass(frozen=True, slots=True)
 class Instance:
     identity: Identity | None
     place: Place
-    frames: Frames | None  # None if the whole file is skeleton
+    frames: tuple[Frame, ...] = ()
+    compressed: bool = False
+    bits_stored: int = 0
+    fallback: str | None = None  # why there are no frames
+    incomplete: bool = False  # the file holds less than it declares
 
 
 def read_instance(file: BinaryIO, size: int) -> Instance | None:
     header = read_header(file)
     if header is None:
         return None
-    frames = find_frames(header, size)
-    return Instance(identify(header), frames.places[0] if frames else place_of(header, 0), frames)
+    identity, places = identify(header), _places(header, size)
+    if header.pixel_tag is None:
+        lost = header.unsigned_short(Tag.ROWS) and header.unsigned_short(Tag.BITS_ALLOCATED)
+        reason = "the pixel data cannot be found" if lost else NO_PIXELS
+        return Instance(
+            identity, places[0], fallback="the data set is deflated" if header.deflated else reason
+        )
+    compressed = header.pixel_length == UNDEFINED_LENGTH
+    try:
+        if compressed:
+            frames, complete = encapsulated_frames(file, header, places, size)
+        else:
+            available = min(header.pixel_length, size - header.pixel_offset)
+            frames, complete = native_frames(header, places, available)
+    except UnsuitableError as error:
+        return Instance(identity, places[0], fallback=str(error))
+    fallback = None if frames else "the pixel data holds no whole frame"
+    bits = header.unsigned_short(Tag.BITS_STORED)
+    return Instance(identity, places[0], tuple(frames), compressed, bits, fallback, not complete)
 
 
-def find_frames(header: Header, file_size: int) -> Frames | None:
-    """The uncompressed grey frames of 8 or 16 bits that the file really holds."""
-    bits = header.unsigned_short(Tag.BITS_ALLOCATED)
-    native = header.pixel_tag == tags.PIXEL_DATA and header.pixel_length != UNDEFINED_LENGTH
-    if not native or bits not in (8, 16) or header.unsigned_short(Tag.SAMPLES_PER_PIXEL, 1) != 1:
-        return None
-    order = "|" if bits == 8 else ">" if header.big_endian else "<"
-    kind = "i" if header.unsigned_short(Tag.PIXEL_REPRESENTATION) else "u"
-    height, width = header.unsigned_short(Tag.ROWS), header.unsigned_short(Tag.COLUMNS)
-    frame_format = FrameFormat(height, width, f"{order}{kind}{bits // 8}")
-    if not frame_format.size:
-        return None
-    present = min(header.pixel_length, file_size - header.pixel_offset) // frame_format.size
-    count = min(present, max(1, int(decimal(header.elements, Tag.NUMBER_OF_FRAMES))), MAX_FRAMES)
-    if count < 1:
-        return None
-    described = tuple(place_of(header, i) for i in range(min(count, len(header.frame_groups) or 1)))
-    places = described + described[-1:] * (count - len(described))
-    return Frames(header.pixel_offset, frame_format, places)
+def _places(header: Header, size: int) -> list[Place]:
+    """A place for each declared frame. Frames without functional groups keep their order."""
+    count = min(max(1, int(decimal(header.elements, Tag.NUMBER_OF_FRAMES))), MAX_FRAMES, size)
+    described = [place_of(header, i) for i in range(min(count, len(header.frame_groups)) or 1)]
+    return described + described[-1:] * (count - len(described))

@@ -37,7 +37,9 @@ class Header:
     shared_groups: Elements = field(default_factory=dict)
     frame_groups: list[Elements] = field(default_factory=list)
     big_endian: bool = False
+    deflated: bool = False
     pixel_tag: int | None = None
+    pixel_vr: bytes = b""
     pixel_offset: int = 0
     pixel_length: int = 0
 
@@ -97,7 +99,7 @@ def _walk_file(data: bytes, position: int, header: Header) -> None:
         inflated = zlib.decompressobj(-zlib.MAX_WBITS).decompress(data[position:], 1 << 20)
         with contextlib.suppress(struct.error):
             _Walker(inflated, big_endian=False).top_level(0, header)
-        header.pixel_tag = None  # its offset is not one in the file
+        header.deflated, header.pixel_tag = True, None  # its offset is not in the file
         return
     low, high = struct.unpack_from("BB", data, position)
     header.big_endian = high > low or (high == low and syntax == _BIG_ENDIAN)
@@ -130,6 +132,7 @@ class _Walker:
             tag, position, length = self.element(position, explicit=explicit)
             if tag in _PIXEL_TAGS:
                 header.pixel_tag, header.pixel_offset, header.pixel_length = tag, position, length
+                header.pixel_vr = self._data[position - 8 : position - 6] if explicit else b""
                 return
             if tag == tags.PER_FRAME_GROUPS:
                 position, header.frame_groups = self._sequence(position, length, explicit, 1)

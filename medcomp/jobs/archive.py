@@ -2,18 +2,24 @@
 
 import errno
 import os
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
 
 from medcomp.codecs.registry import DEFAULT_CODEC, codec_named
+from medcomp.dicom.instance import NO_PIXELS
 from medcomp.errors import UsageError, cause_of
-from medcomp.jobs.grouping import group_into_packs
+from medcomp.jobs.exports import contents, stored_name
+from medcomp.jobs.frame_coder import FrameCoder
+from medcomp.jobs.grouping import group_into_packs, identity_of
+from medcomp.jobs.pack_builder import Route
 from medcomp.jobs.packer import Outcome, Packer
 from medcomp.jobs.progress import Meter, Progress
-from medcomp.jobs.results import ArchiveResult, Problem, count, problem
+from medcomp.jobs.results import ArchiveResult, Fallback, Problem, Totals, count, problem
 from medcomp.jobs.scan import scan
-from medcomp.jobs.sources import Source, stored_name
+from medcomp.jobs.sources import Source
+from medcomp.jobs.wrappers import is_wrapper
 from medcomp.store.catalog import Catalog
 from medcomp.store.folder import AnyPath, Store
 from medcomp.store.index import Kind
@@ -40,16 +46,19 @@ def archive(
     _require_apart(Path(source), Path(store))
     workers = Workers(jobs)
     target = Store.for_writing(store)
-    with Catalog(target) as catalog, workers:
+    with Catalog(target) as catalog, tempfile.TemporaryFile(dir=target.drafts) as spool, workers:
         run = max(time.time_ns() // 1000, catalog.latest_run() + 1)  # even if the clock went back
-        found = scan(Path(source), root, catalog, workers, Meter(progress, "Scanning"))
+        found = scan(
+            contents(Path(source), root, spool), catalog, workers, Meter(progress, "Scanning")
+        )
         result = ArchiveResult(
             changed=found.changed, unchanged=found.unchanged, problems=found.problems
         )
+        result.unwrapped = is_wrapper(Path(source))
         meter = Meter(progress, "Archiving", sum(item.size for item in found.new))
         _pack_all(
             group_into_packs(found.new),
-            Packer(target, run, chosen, settings, workers, meter),
+            Packer(target, run, FrameCoder(chosen, settings, workers), meter),
             catalog,
             result,
         )
@@ -83,7 +92,7 @@ def _pack_all(
     unwritten: dict[str, list[str]] = {}
     # The largest go first, so that no thread is left alone with one at the end.
     packs.sort(key=lambda sources: -sum(source.size for source in sources))
-    for outcome in packer.workers.map(pack_unless_full, packs):
+    for outcome in packer.coder.workers.map(pack_unless_full, packs):
         result.problems += outcome.problems
         if error := outcome.write_error:
             unwritten.setdefault(cause_of(error), []).extend(s.location for s in outcome.sources)
@@ -106,5 +115,22 @@ def _take_in(outcome: Outcome, catalog: Catalog, result: ArchiveResult) -> None:
         (outcome.name, n, source.signature) for n, source in numbered if source.settled
     )
     result.packs.append(outcome.name)
-    for entry, share in zip(pack.index.entries, pack.index.shares(pack.size), strict=True):
-        count(result, pack.index.identity_of(entry), entry.kind == Kind.FILE, (entry.size, share))
+    shares = pack.index.shares(pack.size)
+    for source, route, share in zip(outcome.sources, outcome.routes, shares, strict=True):
+        files = int(source.kind == Kind.FILE)
+        count(result, identity_of(source), files, (source.size, share))
+        result.routes.setdefault(route.name, Totals()).add(files, source.size, share)
+        if files:
+            _note_oddities(source, route, result)
+
+
+def _note_oddities(source: Source, route: Route, result: ArchiveResult) -> None:
+    if route.fallback:
+        fallback = result.fallbacks.setdefault(route.fallback, Fallback())
+        fallback.files += 1
+        fallback.source_bytes += source.size
+        if source.instance and route.fallback != NO_PIXELS:
+            fallback.paths.append(source.location)
+    if source.instance and source.instance.incomplete:
+        cause = "looks damaged: it holds less pixel data than it declares. It is archived as it is"
+        result.warnings.append(problem(source.location, cause))

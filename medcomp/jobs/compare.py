@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+from medcomp.jobs.exports import contents
 from medcomp.jobs.progress import Meter, Progress
 from medcomp.jobs.results import Problem, VerifyResult, problem
-from medcomp.jobs.sources import Source, unreadable, walk
+from medcomp.jobs.sources import Source, unreadable
 from medcomp.store.catalog import Catalog, Row
 from medcomp.store.index import Kind
 from medcomp.store.selection import Selection
@@ -30,7 +31,7 @@ def compare_source(
     }
 
     def pairs() -> Iterator[tuple[Source, Row | None]]:
-        for item in walk(source, root):
+        for item in contents(source, root):
             if isinstance(item, Problem):
                 result.problems.append(item)
             elif unmet.pop(item.path, None) is not None:

@@ -64,20 +64,19 @@ def _cut(sources: list[Source]) -> Iterator[list[Source]]:
     pack: list[Source] = []
     size = frames = 0
     for source in sources:
-        own = (
-            len(source.instance.frames.places) if source.instance and source.instance.frames else 0
-        )
+        own = source.instance.frames if source.instance else ()
+        weight = max(source.size, len(own) * own[0].format.size if own else 0)  # once decoded
         # A likely copy of the last file may overfill the pack, since there it is stored only once.
         copy = bool(pack and source.instance) and source.instance == pack[-1].instance
         slack = 1.25 if copy else 1
         if pack and (
-            size + source.size > _PACK_BYTES * slack
+            size + weight > _PACK_BYTES * slack
             or len(pack) >= _PACK_FILES * slack
-            or frames + own > MAX_FRAMES
+            or frames + len(own) > MAX_FRAMES
         ):
             yield pack
             pack, size, frames = [], 0, 0
         pack.append(source)
-        size, frames = size + source.size, frames + own
+        size, frames = size + weight, frames + len(own)
     if pack:
         yield pack

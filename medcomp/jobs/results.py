@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from medcomp.dicom.identity import Identity
 
 NOT_DICOM = "other"
+BYTES = "bytes"  # the route of files whose pixels, if any, were not taken out
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,15 @@ class Totals:
         self.stored_bytes += stored_bytes
 
 
+@dataclass
+class Fallback:
+    """The files that, for one reason, stayed bytes in whole or in part."""
+
+    files: int = 0
+    source_bytes: int = 0
+    paths: list[str] = field(default_factory=list)  # only of those that have pixels
+
+
 @dataclass(kw_only=True)
 class Result:
     """`total` and `modalities` count what the job finished; `problems` names the rest."""
@@ -51,6 +61,10 @@ class ArchiveResult(Result):
     packs: list[str] = field(default_factory=list)  # new, as paths inside the store
     changed: int = 0  # files of which the store had another version
     unchanged: int = 0  # files that the store already had
+    routes: dict[str, Totals] = field(default_factory=dict)
+    fallbacks: dict[str, Fallback] = field(default_factory=dict)  # by reason
+    warnings: list[Problem] = field(default_factory=list)  # archived exactly, but worth a look
+    unwrapped: bool = False  # the source was a ZIP or tar file, and only its members are kept
 
 
 @dataclass(kw_only=True)

@@ -1,14 +1,13 @@
 """Finds what a store lacks of a source tree, and reads those files' headers."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from medcomp.dicom.instance import read_instance
 from medcomp.jobs.progress import Meter
 from medcomp.jobs.results import Problem
-from medcomp.jobs.sources import Source, unreadable, walk
+from medcomp.jobs.sources import Source, unreadable
 from medcomp.store.catalog import Catalog, Row
 from medcomp.store.index import Kind
 from medcomp.store.selection import Selection
@@ -25,11 +24,13 @@ class Scan:
     problems: list[Problem] = field(default_factory=list)
 
 
-def scan(source: Path, name: bytes, catalog: Catalog, workers: Workers, meter: Meter) -> Scan:
+def scan(
+    items: Iterable[Source | Problem], catalog: Catalog, workers: Workers, meter: Meter
+) -> Scan:
     found = Scan()
 
     def with_stored_versions() -> Iterator[tuple[Source, Row | None]]:
-        for item in walk(source, name):
+        for item in items:
             if isinstance(item, Problem):
                 found.problems.append(item)
                 continue

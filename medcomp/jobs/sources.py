@@ -1,5 +1,6 @@
 """Walks a source tree and reads its files. Links are never followed."""
 
+import contextlib
 import hashlib
 import io
 import os
@@ -10,9 +11,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from medcomp.dicom.instance import Instance
-from medcomp.errors import UsageError, cause_of
+from medcomp.errors import cause_of
 from medcomp.jobs.results import Problem, problem
-from medcomp.store.index import Kind, is_safe_path
+from medcomp.store.index import Kind
 
 _KINDS = {stat.S_IFREG: Kind.FILE, stat.S_IFDIR: Kind.FOLDER, stat.S_IFLNK: Kind.LINK}
 # A file that was swapped for a link or a pipe since the walk must not be followed or waited for.
@@ -43,25 +44,18 @@ class Source:
         with self.open() as file:
             return hashlib.file_digest(file, "sha256").digest()
 
+    def read(self, offset: int, length: int) -> bytes:
+        """A failed or short read gives zeros, and the read-back check then names the file."""
+        with contextlib.suppress(OSError), self.open() as file:
+            file.seek(offset)
+            return file.read(length).ljust(length, b"\0")
+        return bytes(length)
+
     def has_changed(self) -> bool:
         try:
             return _signature(os.lstat(self.location)) != self.signature
         except OSError:
             return True
-
-
-def stored_name(source: Path, name: str | None) -> bytes:
-    """The path under which `source` goes into a store: its own name, as with tar."""
-    try:
-        source.stat()
-    except OSError as error:
-        raise UsageError(f"{source}: cannot read the source: {cause_of(error)}") from None
-    chosen = os.path.basename(os.path.abspath(source)) if name is None else name.rstrip("/")
-    if not is_safe_path(os.fsencode(chosen)):
-        raise UsageError(
-            f"{chosen!r} cannot name a source; give --name a relative path without '..'"
-        )
-    return os.fsencode(chosen)
 
 
 def walk(source: Path, name: bytes) -> Iterator[Source | Problem]:
@@ -81,6 +75,10 @@ def walk(source: Path, name: bytes) -> Iterator[Source | Problem]:
             yield unreadable(location, error)
 
 
+def clamp_time(nanoseconds: int) -> int:
+    return min(max(nanoseconds, -_LATEST_TIME), _LATEST_TIME)
+
+
 def unreadable(location: str, error: OSError) -> Problem:
     return problem(location, f"cannot be read: {cause_of(error)}")
 
@@ -97,7 +95,7 @@ def _look_at(location: str, path: bytes) -> Source | Problem:
         path=path,
         kind=kind,
         mode=stat.S_IMODE(status.st_mode),
-        mtime_ns=min(max(status.st_mtime_ns, -_LATEST_TIME), _LATEST_TIME),
+        mtime_ns=clamp_time(status.st_mtime_ns),
         size=status.st_size if kind == Kind.FILE else 0,
         signature=_signature(status),
         settled=status.st_ctime_ns + tick < now,

@@ -4,9 +4,9 @@ from functools import partial
 from pathlib import Path
 
 from medcomp.jobs.compare import compare_source
+from medcomp.jobs.exports import stored_name
 from medcomp.jobs.progress import Meter, Progress
 from medcomp.jobs.results import VerifyResult, problem
-from medcomp.jobs.sources import stored_name
 from medcomp.jobs.visits import Visit, count_rows, selected_bytes, visit_packs
 from medcomp.store.assembly import Assembler, checksum_fault
 from medcomp.store.catalog import Catalog

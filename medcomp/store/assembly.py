@@ -1,15 +1,20 @@
 """Puts files together again from a pack's chunks, decoding each chunk once."""
 
 import hashlib
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from typing import TypeAlias
 
 from medcomp.errors import DamagedError, MedcompError, NewerFormatError, cause_of
 from medcomp.store.chunks import decode_chunk, require_known
-from medcomp.store.index import Entry
+from medcomp.store.index import Entry, Piece, Rebuild
 from medcomp.store.pack import Pack
 from medcomp.workers import Workers
 
 _MAX_HELD_BYTES = 384 << 20  # more than any pack that medcomp writes needs at once
+
+
+_Decoded: TypeAlias = memoryview | MedcompError
 
 
 class Assembler:
@@ -18,17 +23,22 @@ class Assembler:
     def __init__(self, pack: Pack, entries: Sequence[Entry], workers: Workers) -> None:
         self._pack = pack
         self._workers = workers
-        self._uses = [number for entry in entries for number in entry.chunks]
-        self._last_use = {number: use for use, number in enumerate(self._uses)}
-        self._used = 0
-        self._held: dict[int, memoryview | MedcompError] = {}
-        self._upcoming = workers.map(self._decode, list(self._last_use))  # in order of first use
+        self._uses_left = Counter(number for entry in entries for number in entry.chunks)
+        self._held: dict[int, _Decoded] = {}
+        self._upcoming = workers.map(self._decode, list(self._uses_left))  # in order of first use
         self._seen: set[int] = set()
-        self._starts = iter(_first_uses(entries))
+        steps = (step for entry in entries for step in entry.steps())
+        inputs = ((list(map(self._take, pieces)), rebuild) for pieces, rebuild in steps)
+        rebuilding = any(entry.rebuilds for entry in entries)
+        self._outputs = workers.map(_perform, inputs) if rebuilding else map(_perform, inputs)
+        self._unread = 0
 
     def contents(self, entry: Entry) -> Iterator[memoryview]:
         """The file's bytes in pieces. They count only if no error follows the last one."""
-        return self._pieces(entry, next(self._starts))
+        for _ in range(self._unread):  # what an abandoned file left
+            next(self._outputs)
+        self._unread = sum(1 for _ in entry.steps())
+        return self._checked(entry.content)
 
     def fault(self, entry: Entry) -> str | None:
         """Why the file cannot be restored exactly, or None."""
@@ -39,36 +49,36 @@ class Assembler:
             return str(error)
         return None
 
-    def _pieces(self, entry: Entry, start: int) -> Iterator[memoryview]:
-        while self._used < start:  # what an abandoned file left
-            self._take()
+    def _checked(self, sha256: bytes) -> Iterator[memoryview]:
         digest = hashlib.sha256()
-        for piece in entry.pieces:
-            decoded = self._take()
-            if isinstance(decoded, MedcompError):
-                raise decoded.with_traceback(None)
-            data = decoded[piece.offset : piece.offset + piece.length]
+        while self._unread:
+            self._unread -= 1
+            data = next(self._outputs)
+            if isinstance(data, MedcompError):
+                raise data.with_traceback(None)
             digest.update(data)
             yield data
-        if digest.digest() != entry.content:
+        if digest.digest() != sha256:
             raise DamagedError("the decoded file does not have its recorded SHA-256")
 
-    def _take(self) -> memoryview | MedcompError:
-        number = self._uses[self._used]
+    def _take(self, piece: Piece) -> _Decoded:
+        number, chunks = piece.chunk, self._pack.index.chunks
         if number not in self._held:
-            sizes = self._pack.index.chunks
-            while sum(sizes[held].size for held in self._held) > _MAX_HELD_BYTES:
+            while sum(chunks[held].size for held in self._held) > _MAX_HELD_BYTES:
                 del self._held[next(iter(self._held))]
             self._held[number] = (
                 self._decode(number) if number in self._seen else next(self._upcoming)
             )
             self._seen.add(number)
-        self._used += 1
+        self._uses_left[number] -= 1
+        decoded = self._held[number] if self._uses_left[number] else self._held.pop(number)
         return (
-            self._held[number] if self._last_use[number] >= self._used else self._held.pop(number)
+            decoded
+            if isinstance(decoded, MedcompError)
+            else decoded[piece.offset :][: piece.length]
         )
 
-    def _decode(self, number: int) -> memoryview | MedcompError:
+    def _decode(self, number: int) -> _Decoded:
         try:
             return decode_chunk(
                 self._pack.index.chunks[number], self._pack.read_chunk(number), self._workers
@@ -96,8 +106,19 @@ def _describe(pack: Pack, number: int, error: Exception) -> str:
     return f"{kind} {number} is damaged ({cause_of(error)})"
 
 
-def _first_uses(entries: Sequence[Entry]) -> Iterator[int]:
-    start = 0
-    for entry in entries:
-        yield start
-        start += len(entry.pieces)
+def _perform(step: tuple[list[_Decoded], Rebuild | None]) -> _Decoded:
+    inputs, how = step
+    data = [item for item in inputs if not isinstance(item, MedcompError)]
+    if len(data) < len(inputs):
+        return next(item for item in inputs if isinstance(item, MedcompError))
+    if how is None:
+        return data[0]
+    from medcomp.dicom.recode.routes import rebuild
+
+    try:
+        frame = rebuild(b"".join(data[: how.recipe_pieces]), b"".join(data[how.recipe_pieces :]))
+    except (DamagedError, OSError) as error:
+        return DamagedError(cause_of(error))
+    return (
+        memoryview(frame) if len(frame) == how.size else DamagedError("a frame has the wrong size")
+    )

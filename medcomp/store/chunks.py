@@ -1,5 +1,6 @@
-"""Compresses and expands one chunk: plain bytes with Zstandard, or a slab with an array codec."""
+"""Compresses and expands one chunk: plain bytes with a general coder, or a slab with a codec."""
 
+import lzma
 import math
 import zlib
 from typing import Any
@@ -8,14 +9,19 @@ import zstandard
 
 from medcomp.codecs.contract import Codec
 from medcomp.codecs.registry import codec_stored_as
+from medcomp.dicom.frames import SAMPLE_BITS
 from medcomp.errors import DamagedError, NewerFormatError
 from medcomp.fields import Buffer
-from medcomp.store.index import Chunk, Slab
+from medcomp.store.index import MAX_CHUNK_BYTES, Chunk, Slab
 from medcomp.workers import Workers
 
-_STORED, _ZSTANDARD = (0, 1), (1, 1)  # codec id and version
-_SLAB_DTYPES = ("|u1", "|i1", "<u2", "<i2", ">u2", ">i2")
+BYTE_CHUNK_SIZE = 1 << 23
+
+_STORED, _ZSTANDARD, _LZMA = (0, 1), (1, 1), (2, 1)  # codec id and version
 _LEVEL = 12
+_REDUNDANT = 0.2  # LZMA is only fast on data that shrinks at least this much
+_SMALL_BYTES = 1 << 16
+_PROBE_BYTES = 1 << 18
 
 
 def compress(data: Buffer) -> bytes:
@@ -31,30 +37,64 @@ def expand(data: Buffer, limit: int) -> bytes:
         raise DamagedError("its compressed bytes are invalid") from None
 
 
-def encode_bytes(data: Buffer) -> tuple[Chunk, bytes]:
-    packed = compress(data)
-    coder, stored = (_ZSTANDARD, packed) if len(packed) < len(data) else (_STORED, bytes(data))
+def encode_bytes(data: bytes, *, thorough: bool = False) -> tuple[Chunk, bytes]:
+    """Headers go to LZMA's fast mode, which beats Zstandard's slowest on them."""
+    quick = zstandard.compress(data, 3)
+    forms = {_STORED: data, _ZSTANDARD: quick}
+    if thorough or len(quick) < _REDUNDANT * len(data):
+        forms[_LZMA] = _compress_lzma(data, 6 if thorough or len(data) <= _SMALL_BYTES else 1)
+    elif len(quick) < 0.98 * len(data):
+        forms[_ZSTANDARD] = compress(data)
+    coder, stored = min(forms.items(), key=lambda form: len(form[1]))
     return Chunk(*coder, len(data), len(stored), zlib.crc32(stored)), stored
 
 
 def encode_slab(
-    data: Buffer, slab: Slab, codec: Codec, options: Any, workers: Workers
+    data: bytes, slab: Slab, bits_stored: int, codec: Codec, options: Any, workers: Workers
 ) -> tuple[Chunk, bytes]:
-    import numpy as np
+    """The smaller of the codec's form and, for screens, masks and palettes, a general coder's."""
+    from medcomp.store.planes import to_planes
 
-    volume = np.frombuffer(data, slab.dtype).reshape(slab.shape)
-    stored = codec.load().encode(volume.astype(slab.dtype[1:], copy=False), options, workers)
-    return Chunk(codec.id, codec.version, len(data), len(stored), zlib.crc32(stored), slab), stored
+    slab, planes = to_planes(data, slab, bits_stored)
+    stored = codec.load().encode(planes, options, workers)
+    forms = [
+        (Chunk(codec.id, codec.version, len(data), len(stored), zlib.crc32(stored), slab), stored)
+    ]
+    sparse = len(stored) < _REDUNDANT * len(data)
+    if _may_beat(data, len(stored), sparse=sparse, screen=planes.itemsize == 1):
+        forms.append(encode_bytes(data, thorough=sparse and 100 * len(stored) > len(data)))
+    return min(forms, key=lambda form: len(form[1]))
+
+
+def _may_beat(data: bytes, size: int, *, sparse: bool, screen: bool) -> bool:
+    """Whether a general coder might get below `size`, judged cheaply on a sample."""
+    step = len(data) // 4
+    probe = data
+    if step > _PROBE_BYTES:
+        probe = b"".join(data[at : at + _PROBE_BYTES] for at in range(step // 3, 4 * step, step))
+    to_beat = size * len(probe) / len(data)
+    # LZMA gets far below this estimate on sparse pictures, and hardly at all on noisy ones.
+    if len(zstandard.compress(probe, 1)) > to_beat * (1.1 if not sparse else 3 if screen else 1.8):
+        return False
+    return probe is data or len(_compress_lzma(probe, 6)) < 1.25 * to_beat
+
+
+def _compress_lzma(data: bytes, preset: int) -> bytes:
+    return lzma.compress(data, lzma.FORMAT_RAW, filters=_lzma_filters(len(data), preset))
+
+
+def _lzma_filters(size: int, preset: int = 0) -> list[dict[str, int]]:
+    return [{"id": lzma.FILTER_LZMA2, "preset": preset, "pb": 0, "dict_size": max(size, 1 << 12)}]
 
 
 def require_known(chunk: Chunk) -> None:
     """Raise `NewerFormatError` unless this release can decode the chunk."""
     if chunk.slab is None:
-        if (chunk.codec, chunk.codec_version) not in (_STORED, _ZSTANDARD):
+        if (chunk.codec, chunk.codec_version) not in (_STORED, _ZSTANDARD, _LZMA):
             raise NewerFormatError(f"codec {chunk.codec}, version {chunk.codec_version}")
     else:
         codec_stored_as(chunk.codec, chunk.codec_version)
-        if chunk.slab.dtype not in _SLAB_DTYPES:
+        if chunk.slab.dtype not in SAMPLE_BITS:
             raise NewerFormatError("an unknown sample type")
 
 
@@ -62,18 +102,30 @@ def decode_chunk(chunk: Chunk, stored: bytes, workers: Workers) -> memoryview:
     require_known(chunk)
     if chunk.slab is not None:
         return _decode_slab(chunk, chunk.slab, stored, workers)
-    data = stored if (chunk.codec, chunk.codec_version) == _STORED else expand(stored, chunk.size)
+    coder = chunk.codec, chunk.codec_version
+    data = (
+        stored
+        if coder == _STORED
+        else (_expand_lzma if coder == _LZMA else expand)(stored, chunk.size)
+    )
     if len(data) != chunk.size:
         raise DamagedError("its size is not the declared one")
     return memoryview(data)
 
 
-def _decode_slab(chunk: Chunk, slab: Slab, stored: bytes, workers: Workers) -> memoryview:
-    import numpy as np
+def _expand_lzma(data: Buffer, limit: int) -> bytes:
+    try:
+        return lzma.LZMADecompressor(lzma.FORMAT_RAW, filters=_lzma_filters(limit)).decompress(
+            data, limit + 1
+        )
+    except lzma.LZMAError:
+        raise DamagedError("its compressed bytes are invalid") from None
 
-    dtype = np.dtype(slab.dtype[1:])
-    if math.prod(slab.shape) * dtype.itemsize != chunk.size:
+
+def _decode_slab(chunk: Chunk, slab: Slab, stored: bytes, workers: Workers) -> memoryview:
+    from medcomp.store.planes import coded_form, decoded_size, from_planes
+
+    if decoded_size(slab) != chunk.size or math.prod(slab.shape) > MAX_CHUNK_BYTES:
         raise DamagedError("its shape is not the declared size")
     codec = codec_stored_as(chunk.codec, chunk.codec_version)
-    volume = codec.load().decode(stored, slab.shape, dtype, workers)
-    return volume.astype(slab.dtype, copy=False).reshape(-1).view(np.uint8).data
+    return from_planes(codec.load().decode(stored, *coded_form(slab), workers), slab)

@@ -2,10 +2,12 @@
 
 import enum
 import itertools
+from collections.abc import Iterator
 from typing import Annotated
 
 import msgspec
 
+from medcomp.dicom.encapsulated import MAX_FRAME_BYTES
 from medcomp.dicom.identity import Identity
 from medcomp.errors import DamagedError
 
@@ -25,10 +27,14 @@ class Kind(enum.IntEnum):
 
 
 class Slab(msgspec.Struct, frozen=True, array_like=True):
-    """The array whose bytes a chunk decodes to."""
+    """The frames whose bytes a chunk decodes to. See `FrameFormat` and `store/planes.py`."""
 
-    shape: tuple[_Length, _Length, _Length]
+    shape: tuple[_Length, _Length, _Length]  # the first counts all the frames' planes
     dtype: str
+    planes: _Length = 1
+    interleaved: bool = False
+    split: Annotated[int, msgspec.Meta(ge=0, le=15)] = 0  # bits from this one up are coded apart
+    flip: Annotated[int, msgspec.Meta(ge=0, le=0xFFFF)] = 0  # bits that are inverted for the codec
 
 
 class Chunk(msgspec.Struct, frozen=True, array_like=True):
@@ -46,6 +52,19 @@ class Piece(msgspec.Struct, frozen=True, array_like=True, order=True):
     length: _Length
 
 
+class Rebuild(msgspec.Struct, frozen=True, array_like=True):
+    """A compressed frame. From `first` on, the pieces hold its recipe and then its content."""
+
+    first: _Count
+    recipe_pieces: _Length
+    content_pieces: _Length
+    size: Annotated[int, msgspec.Meta(ge=1, le=MAX_FRAME_BYTES)]
+
+    @property
+    def end(self) -> int:
+        return self.first + self.recipe_pieces + self.content_pieces
+
+
 class Entry(msgspec.Struct, frozen=True, array_like=True):
     path: bytes  # relative, with forward slashes
     kind: Kind
@@ -54,10 +73,23 @@ class Entry(msgspec.Struct, frozen=True, array_like=True):
     content: bytes = b""  # a file's SHA-256, or a link's target
     identity: _Count | None = None
     pieces: tuple[Piece, ...] = ()
+    rebuilds: tuple[Rebuild, ...] = ()
+
+    def steps(self) -> Iterator[tuple[tuple[Piece, ...], Rebuild | None]]:
+        """The file from start to end: single pieces to copy, and groups to rebuild a frame from."""
+        position = 0
+        for rebuild in (*self.rebuilds, None):
+            for piece in self.pieces[position : rebuild.first if rebuild else None]:
+                yield (piece,), None
+            if rebuild:
+                yield self.pieces[rebuild.first : rebuild.end], rebuild
+                position = rebuild.end
 
     @property
     def size(self) -> int:
-        return sum(piece.length for piece in self.pieces)
+        return sum(
+            rebuild.size if rebuild else pieces[0].length for pieces, rebuild in self.steps()
+        )
 
     @property
     def chunks(self) -> list[int]:
@@ -110,6 +142,11 @@ def is_safe_path(path: bytes) -> bool:
 
 def _is_consistent(entry: Entry, index: Index) -> bool:
     if entry.identity is not None and entry.identity >= len(index.identities):
+        return False
+    marks = [*(mark for r in entry.rebuilds for mark in (r.first, r.end)), len(entry.pieces)]
+    if marks != sorted(marks) or any(
+        sum(piece.length for piece in pieces) > 3 * MAX_FRAME_BYTES for pieces, _ in entry.steps()
+    ):
         return False
     if entry.kind != Kind.FILE:
         return not entry.pieces and b"\0" not in entry.content

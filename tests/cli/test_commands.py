@@ -58,7 +58,7 @@ def test_damage_gives_status_1_and_names_the_files(run, store, tmp_path):
     overwrite(pack.path, pack.size // 2)
     for arguments in (["verify", store], ["restore", store, tmp_path / "out"]):
         assert run(*arguments, status=1).stderr.splitlines() == [
-            f"{pack.path}: slab 1 is damaged (it fails its checksum); this affects 1 file:",
+            f"{pack.path}: slab 0 is damaged (it fails its checksum); this affects 1 file:",
             f"  {pack.index.entries[0].path.decode()}",
         ]
 

@@ -21,8 +21,10 @@ def read(content):
 
 def frames_in(content):
     frames = read(content).frames
-    samples = np.frombuffer(content[frames.offset : frames.end], frames.format.dtype)
-    return samples.reshape(-1, frames.format.height, frames.format.width)
+    return [
+        np.frombuffer(content[f.offset :][: f.length], f.format.dtype).reshape(f.format[:2])
+        for f in frames
+    ]
 
 
 def without_meta(content):
@@ -79,18 +81,18 @@ def test_takes_only_the_frames_that_are_there():
     volume = tissue((5, 16, 24))
     assert np.array_equal(frames_in(dicom(volume)[:-10]), volume[:4])
     assert np.array_equal(frames_in(dicom(volume, NumberOfFrames=2**31 - 1)), volume)
-    assert read(dicom(PIXELS)[:-10]).frames is None
+    assert read(dicom(PIXELS)[:-10]).frames == ()
 
 
 def test_deep_nesting_keeps_the_identity_and_gives_up_on_pixels():
     opening = struct.pack("<HH2sHI", 0x0029, 0x1001, b"SQ", 0, UNDEFINED) + ITEM
     instance = read(before_pixels(dicom(PIXELS), opening * 5000))
-    assert (instance.identity.series_uid, instance.frames) == (b"1.2.3", None)
+    assert (instance.identity.series_uid, instance.frames) == (b"1.2.3", ())
 
 
 def test_a_deflated_file_has_an_identity_and_no_frames():
     instance = read(dicom(PIXELS, uid.DeflatedExplicitVRLittleEndian))
-    assert (instance.identity.series_uid, instance.frames) == (b"1.2.3", None)
+    assert (instance.identity.series_uid, instance.frames) == (b"1.2.3", ())
 
 
 @pytest.mark.parametrize(
@@ -115,7 +117,7 @@ def test_enhanced_frames_sort_by_position_and_then_time():
         SharedFunctionalGroupsSequence=[shared],
         PerFrameFunctionalGroupsSequence=groups,
     )
-    places = read(content).frames.places
+    places = [frame.place for frame in read(content).frames]
     assert sorted(range(4), key=places.__getitem__) == [3, 1, 2, 0]
 
 

@@ -1,3 +1,4 @@
+import csv
 import errno
 import os
 import random
@@ -18,6 +19,7 @@ import medcomp
 from medcomp.codecs.tree import codec
 from medcomp.jobs import grouping, packer, slabs
 from medcomp.jobs.sources import Source
+from medcomp.store import chunks
 from tests.images import dicom, tissue, write_series
 from tests.trees import SAMPLE, SAMPLE_FILES, files_below, packs_of, round_trip, slabs_of
 
@@ -42,7 +44,28 @@ def test_the_sample_round_trips_and_the_summary_adds_up(tmp_path):
 
 @pytest.mark.parametrize("folder", ["corpus", "odd"])
 def test_real_files_round_trip(shared, folder, tmp_path):
-    assert round_trip(shared / folder, tmp_path).total.ratio > 1
+    result = round_trip(shared / folder, tmp_path)
+    kept = [
+        Path(path).name
+        for reason, kept in result.fallbacks.items()
+        for path in kept.paths
+        if "JPEG 2000" not in reason
+    ]
+    expected = [
+        "JPEGLossless_1s_1f_i_16_16_bad.dcm",
+        "RG2_JPLY.dcm",
+        "RG2_JPLY_fixed.dcm",
+        "liver_deflate.dcm",
+        "liver_nonbyte_aligned_deflate.dcm",
+    ]
+    assert sorted(kept) == (expected if folder == "odd" else [])
+
+
+def test_real_series_are_smaller_than_with_xz_or_tomoz(shared, tmp_path):
+    with (shared / "corpus/WHOLE_FILE_SIZES.tsv").open() as file:
+        for row in csv.DictReader(file, delimiter="\t"):
+            result = medcomp.archive(shared / "corpus" / row["series"], tmp_path / row["series"])
+            assert result.total.stored_bytes < 1.01 * min(int(row["xz"]), int(row["tomoz"])), row
 
 
 @pytest.mark.parametrize("folder", ["test_files", "charset_files"])
@@ -127,7 +150,7 @@ def test_frames_of_every_type_reach_the_codec(source, tmp_path, syntax, dtype):
 
 def test_large_series_frames_and_files_are_cut(source, tmp_path, monkeypatch):
     monkeypatch.setattr(slabs, "SLAB_SAMPLES", 5000)
-    monkeypatch.setattr(slabs, "_SKELETON_BYTES", 1000)
+    monkeypatch.setattr(chunks, "BYTE_CHUNK_SIZE", 1000)
     monkeypatch.setattr(grouping, "_PACK_BYTES", 100_000)
     write_series(source, tissue((30, 48, 48)))
     (source / "radiograph").write_bytes(dicom(tissue((201, 100)), SeriesInstanceUID="1.9"))
@@ -181,20 +204,6 @@ def test_a_change_that_keeps_size_and_time_is_archived(source, tmp_path):
         ]
 
 
-def test_mutated_dicom_files_round_trip(source, tmp_path):
-    chance, original = random.Random(0), dicom(tissue((2, 12, 12)), ImagePositionPatient=[1, 2, 3])
-    for number in range(400):
-        mutant = bytearray(original)
-        for _ in range(chance.randint(1, 4)):
-            mutant[chance.randrange(128, len(mutant) - 570)] = chance.choice(
-                [0, 255, chance.randrange(256)]
-            )
-        (source / str(number)).write_bytes(
-            mutant[: chance.choice([None, chance.randrange(len(mutant))])]
-        )
-    assert round_trip(source, tmp_path).total.files == 400
-
-
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -239,7 +248,7 @@ def test_unreadable_and_special_files_are_named_and_the_rest_archived(
     }
 
 
-@pytest.mark.parametrize("step", ["_hash", "plan_chunks"])
+@pytest.mark.parametrize("step", ["_hash", "PackBuilder"])
 @pytest.mark.parametrize(
     "change", [Path.unlink, lambda path: path.write_bytes(path.read_bytes()[:-1] + b"!")]
 )

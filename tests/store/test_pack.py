@@ -92,7 +92,7 @@ def test_a_damaged_slab_costs_only_its_files_and_names_them(source, tmp_path, mo
     lost = tuple(f"export/{z}.dcm" for z in (3, 4, 5))
     restored = medcomp.restore(store, tmp_path / "out", jobs=jobs)
     for result in (restored, medcomp.verify(store, jobs=jobs), medcomp.verify(store, quick=True)):
-        cause = "slab 2 is damaged (it fails its checksum)"
+        cause = "slab 1 is damaged (it fails its checksum)"
         assert result.problems == [medcomp.Problem(str(pack.path), cause, lost)]
         assert result.total.files == 6
     expected = {

@@ -1,0 +1,92 @@
+"""Finds the frames in encapsulated pixel data (PS3.5 annex A.4), and joins and cuts fragments."""
+
+import struct
+from collections.abc import Iterator
+from typing import BinaryIO
+
+from medcomp.dicom.frames import Frame, UnsuitableError
+from medcomp.dicom.native import declared_format
+from medcomp.dicom.order import Place
+from medcomp.dicom.tags import Tag
+from medcomp.dicom.walker import MAX_FRAMES, Header
+from medcomp.errors import DamagedError
+
+JPEG_START = b"\xff\xd8\xff"
+MAX_FRAME_BYTES = 1 << 27  # compressed or decoded
+
+_ITEM = b"\xfe\xff\x00\xe0"
+_SEQUENCE_END = b"\xfe\xff\xdd\xe0"
+_RLE = b"1.2.840.10008.1.2.5"
+_JPEG_2000_STARTS = (b"\xff\x4f\xff\x51", b"\0\0\0\x0cjP")
+_MAX_FRAGMENTS = 1 << 22
+
+
+def encapsulated_frames(
+    file: BinaryIO, header: Header, places: list[Place], size: int
+) -> tuple[list[Frame], bool]:
+    """The frames that may be recoded, and whether the pixel data is complete.
+
+    The offset table and Number of Frames can be wrong, so a frame starts with each codestream.
+    """
+    items = list(_items(file, header.pixel_offset, size))
+    complete = bool(items) and items[-1][2] == _SEQUENCE_END
+    fragments = items[1 : -1 if complete else None]
+    if items and items[0][2].startswith(JPEG_START):  # the offset table's item is missing
+        fragments.insert(0, items[0])
+    if not fragments:
+        return [], False
+    if fragments[0][2].startswith(_JPEG_2000_STARTS):
+        raise UnsuitableError("JPEG 2000 cannot be written again exactly")
+    if fragments[0][2].startswith(JPEG_START):
+        starts = [offset for offset, _, start in fragments if start.startswith(JPEG_START)]
+    elif header.text(Tag.TRANSFER_SYNTAX) == _RLE or _looks_like_rle(fragments[0][2]):
+        starts = [offset for offset, _, start in fragments if _looks_like_rle(start)]
+    else:
+        raise UnsuitableError("video, or another compression that is not recoded")
+    frame_format, ends = declared_format(header), [*starts[1:], fragments[-1][1]]
+    if not starts:
+        raise UnsuitableError("the codestream is damaged")
+    return [
+        Frame(start, end - start, frame_format, places[min(number, len(places) - 1)])
+        for number, (start, end) in enumerate(zip(starts[:MAX_FRAMES], ends, strict=False))
+    ], complete
+
+
+def join_fragments(items: bytes) -> tuple[bytes, list[int]]:
+    """A frame's codestream, and the lengths of all its fragments but the last."""
+    fragments, position = [], 0
+    while position < len(items):
+        length = int.from_bytes(items[position + 4 : position + 8], "little")
+        fragments.append(items[position + 8 : position + 8 + length])
+        position += 8 + length
+    return b"".join(fragments), list(map(len, fragments[:-1]))
+
+
+def cut_fragments(codestream: bytes, lengths: list[int]) -> bytes:
+    if min(lengths, default=0) < 0 or sum(lengths) > len(codestream):
+        raise DamagedError("its fragments are longer than its codestream")
+    items: list[bytes] = []
+    position = 0
+    for length in (*lengths, len(codestream) - sum(lengths)):
+        items += _ITEM, struct.pack("<I", length), codestream[position : position + length]
+        position += length
+    return b"".join(items)
+
+
+def _items(file: BinaryIO, position: int, size: int) -> Iterator[tuple[int, int, bytes]]:
+    """Each whole item's start, end and first bytes, and then the delimiter if it is there."""
+    for _ in range(_MAX_FRAGMENTS):
+        file.seek(position)
+        head = file.read(16)
+        end = position + 8 + int.from_bytes(head[4:8], "little")
+        if head[:4] == _SEQUENCE_END:
+            yield position, end, _SEQUENCE_END
+        if head[:4] != _ITEM or end > size:
+            return
+        yield position, end, head[8 : end - position]
+        position = end
+
+
+def _looks_like_rle(start: bytes) -> bool:
+    """An RLE frame opens with its number of segments, and 64 as the offset of the first."""
+    return start[1:] == b"\0\0\0\x40\0\0\0" and 1 <= start[0] <= 15

@@ -1,0 +1,82 @@
+"""Picks a frame's route by its own bytes, and proves that the route leads back to them."""
+
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from medcomp.coding.kernel import Array
+from medcomp.dicom.encapsulated import JPEG_START, cut_fragments, join_fragments
+from medcomp.dicom.frames import FrameFormat, UnsuitableError
+from medcomp.dicom.recode import jpeg, jpeg_xl, rle
+from medcomp.dicom.recode.markers import BASELINE, JPEG_LS, LOSSLESS, first_frame_marker
+from medcomp.errors import DamagedError
+
+_JPEG_ROUTES = {LOSSLESS: "jpeg-lossless", JPEG_LS: "jpeg-ls"}
+
+
+class _Recipe(msgspec.Struct, array_like=True):
+    fragments: list[int]
+    steps: jpeg.Recipe | rle.Recipe | None  # None for JPEG XL, whose own bytes say all
+
+
+class Recoded(NamedTuple):
+    route: str
+    recipe: bytes
+    content: bytes  # samples, or JPEG XL
+    format: FrameFormat | None  # of the samples
+
+
+def recode(items: bytes, declared: FrameFormat) -> Recoded:
+    """Raises `UnsuitableError` unless `rebuild` gives `items` back."""
+    codestream, fragments = join_fragments(items)
+    steps: jpeg.Recipe | rle.Recipe
+    try:
+        marker = first_frame_marker(codestream) if codestream.startswith(JPEG_START) else None
+        if marker is None:
+            steps, planes = rle.take_apart(codestream, declared)
+            recoded = _with_samples("rle", _Recipe(fragments, steps), planes, declared)
+        elif marker in _JPEG_ROUTES:
+            steps, planes = jpeg.take_apart(codestream, declared.samples)
+            recoded = _with_samples(
+                _JPEG_ROUTES[marker], _Recipe(fragments, steps), planes, declared
+            )
+        elif marker in BASELINE:
+            recipe = msgspec.msgpack.encode(_Recipe(fragments, None))
+            recoded = Recoded("jpeg-baseline", recipe, jpeg_xl.from_jpeg(codestream), None)
+        else:
+            raise UnsuitableError("a JPEG process that is not recoded")
+        if rebuild(recoded.recipe, recoded.content) == items:
+            return recoded
+    except DamagedError:
+        raise UnsuitableError("the codestream is damaged") from None
+    raise UnsuitableError("the codestream does not come out the same again")
+
+
+def rebuild(recipe: bytes, content: bytes) -> bytes:
+    """A frame's items. Both arguments are untrusted, and nonsense raises `DamagedError`."""
+    try:
+        parsed = msgspec.msgpack.decode(recipe, type=_Recipe)
+    except (msgspec.DecodeError, RecursionError, UnicodeDecodeError):
+        raise DamagedError("a frame's recipe is malformed") from None
+    try:
+        if parsed.steps is None:
+            codestream = jpeg_xl.to_jpeg(content)
+        elif isinstance(parsed.steps, rle.Recipe):
+            codestream = rle.put_together(parsed.steps, content)
+        else:
+            codestream = jpeg.put_together(parsed.steps, content)
+    except UnsuitableError as error:
+        raise DamagedError(f"a frame cannot be written again: {error}") from None
+    return cut_fragments(codestream, parsed.fragments)
+
+
+def _with_samples(route: str, recipe: _Recipe, planes: Array, declared: FrameFormat) -> Recoded:
+    count, height, width = planes.shape
+    dtype = np.dtype(f"<{'i' if declared.signed else 'u'}{planes.itemsize}")
+    return Recoded(
+        route,
+        msgspec.msgpack.encode(recipe),
+        planes.tobytes(),
+        FrameFormat(height, width, dtype.str, count),
+    )

@@ -1,0 +1,38 @@
+"""An export as SOURCE: a folder, a single file, or a ZIP or tar file."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import IO
+
+from medcomp.errors import UsageError, cause_of
+from medcomp.jobs.results import Problem
+from medcomp.jobs.sources import Source, walk
+from medcomp.jobs.wrappers import ENDING, is_wrapper, unwrap
+from medcomp.store.index import is_safe_path
+
+
+def stored_name(source: Path, name: str | None) -> bytes:
+    """The path under which `source` goes into a store: its own name, as with tar."""
+    try:
+        source.stat()
+    except OSError as error:
+        raise UsageError(f"{source}: cannot read the source: {cause_of(error)}") from None
+    own = (
+        ENDING.sub("", source.name)
+        if is_wrapper(source)
+        else os.path.basename(os.path.abspath(source))
+    )
+    chosen = own if name is None else name.rstrip("/")
+    if not is_safe_path(os.fsencode(chosen)):
+        raise UsageError(
+            f"{chosen!r} cannot name a source; give --name a relative path without '..'"
+        )
+    return os.fsencode(chosen)
+
+
+def contents(
+    source: Path, root: bytes, spool: IO[bytes] | None = None
+) -> Iterable[Source | Problem]:
+    """All that `source` holds. A wrapper's members are copied to `spool`, to be read from there."""
+    return unwrap(source, root, spool) if is_wrapper(source) else walk(source, root)

@@ -1,0 +1,66 @@
+"""Plain encoders, for the variants that no library at hand writes."""
+
+import itertools
+import struct
+
+import numpy as np
+
+
+def segment(marker, body):
+    return bytes([0xFF, marker]) + struct.pack(">H", len(body) + 2) + body
+
+
+def jpeg_lossless(
+    planes, predictor=1, precision=16, shift=0, restart_rows=0, interleaved=True, pad="1"
+):
+    """T.81 annex H, from [component, row, column]. Every category has a five-bit code."""
+    count, height, width = planes.shape
+    components = b"".join(bytes([c + 1, 0x11, 0]) for c in range(count))
+    stream = b"\xff\xd8" + segment(0xFE, b"comment")
+    stream += segment(0xC3, struct.pack(">BHHB", precision, height, width, count) + components)
+    stream += segment(0xC4, bytes([0, 0, 0, 0, 0, 17, *[0] * 11, *range(17)]))
+    stream += segment(0xDD, struct.pack(">H", restart_rows * width)) if restart_rows else b""
+    for scan in [range(count)] if interleaved else [[c] for c in range(count)]:
+        selectors = b"".join(bytes([c + 1, 0]) for c in scan)
+        stream += segment(0xDA, bytes([len(scan)]) + selectors + bytes([predictor, 0, shift]))
+        for number, top in enumerate(range(0, height, restart_rows or height)):
+            rows = planes[scan, top : top + (restart_rows or height)].astype(int) >> shift
+            bits = coded_differences(rows, predictor, 1 << precision - shift - 1)
+            bits += pad * (-len(bits) % 8)
+            stream += bytes([0xFF, 0xFF, 0xD0 + (number - 1) % 8]) if number else b""
+            stream += int(bits, 2).to_bytes(len(bits) // 8, "big").replace(b"\xff", b"\xff\0")
+    return stream + b"\xff\xd9"
+
+
+def coded_differences(rows, predictor, first):
+    bits = []
+    for y, x, plane in itertools.product(range(rows.shape[1]), range(rows.shape[2]), rows.tolist()):
+        a, b, c = plane[y][x - 1], plane[y - 1][x], plane[y - 1][x - 1]
+        guess = [a, b, c, a + b - c, a + (b - c >> 1), b + (a - c >> 1), (a + b) // 2][
+            predictor - 1
+        ]
+        guess = (a if x else first) if y == 0 else guess if x else b
+        difference = (plane[y][x] - guess + 32768) % 65536 - 32768
+        category = difference.bit_length()
+        extra = f"{(difference - (difference < 0)) % (1 << category):0{category}b}"
+        bits.append(f"{category:05b}" + (extra if category % 16 else ""))
+    return "".join(bits)
+
+
+def whimsical_rle(planes, seed=0):
+    """Valid packets, cut at random, with no-operation bytes among them."""
+    random, segments = np.random.default_rng(seed), []
+    for plane in planes:
+        data, coded = plane.tobytes(), b""
+        while data:
+            taken = data[: random.integers(1, 129)]
+            if len(set(taken)) == 1 < len(taken):
+                coded += bytes([257 - len(taken), taken[0]])
+            else:
+                coded += b"\x80" * (random.random() < 0.1) + bytes([len(taken) - 1]) + taken
+            data = data[len(taken) :]
+        segments.append(coded + b"\0" * (len(coded) % 2))
+    offsets = list(itertools.accumulate(map(len, segments[:-1]), initial=64))
+    return struct.pack("<16I", len(segments), *offsets, *[0] * (15 - len(offsets))) + b"".join(
+        segments
+    )
