@@ -34,6 +34,7 @@ _UNREADABLE = (
     OSError,
     EOFError,
     KeyError,
+    OverflowError,
     ValueError,
     RuntimeError,
     zipfile.BadZipFile,

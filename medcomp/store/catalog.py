@@ -17,10 +17,11 @@ from medcomp.store.selection import Selection
 
 _SCHEMA = [
     "CREATE TABLE packs (id INTEGER PRIMARY KEY, name BLOB UNIQUE)",
-    "CREATE TABLE identities (pack, number, patient, study, series, packed,"
+    # Joined columns need a declared type, or SQLite will not use their indexes.
+    "CREATE TABLE identities (pack INTEGER, number INTEGER, patient, study, series, packed,"
     " PRIMARY KEY (pack, number)) WITHOUT ROWID",
-    "CREATE TABLE entries (pack, number, path, run, kind, mode, mtime_ns, content, size, stored,"
-    " identity, seen, lost, PRIMARY KEY (pack, number)) WITHOUT ROWID",
+    "CREATE TABLE entries (pack INTEGER, number INTEGER, path, run, kind, mode, mtime_ns, content,"
+    " size, stored, identity INTEGER, seen, lost, PRIMARY KEY (pack, number)) WITHOUT ROWID",
     "CREATE INDEX versions ON entries (path, run)",
     "CREATE INDEX folders ON entries (kind) WHERE kind = 1",
 ]

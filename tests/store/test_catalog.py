@@ -4,7 +4,8 @@ import sqlite3
 import pytest
 
 import medcomp
-from tests.trees import SAMPLE, SAMPLE_FILES, files_below, overwrite, pack_of
+from tests.images import dicom, tissue
+from tests.trees import SAMPLE, SAMPLE_FILES, files_below, overwrite, pack_of, round_trip
 
 
 def listing(store):
@@ -90,3 +91,23 @@ def test_a_newer_store_is_left_alone(store):
     (store / "medcomp-store.json").write_text('{"version": 1, "features": ["encrypted"]}')
     with pytest.raises(medcomp.NewerFormatError, match="written by a newer medcomp"):
         medcomp.archive(SAMPLE, store)
+
+
+def test_the_cost_of_a_pack_does_not_grow_with_the_store(source, tmp_path, monkeypatch):
+    steps, connect = [], sqlite3.connect
+
+    def counting_connect(*arguments, **options):
+        connection = connect(*arguments, **options)
+        connection.set_progress_handler(lambda: steps.append(1), 10)
+        return connection
+
+    monkeypatch.setattr(sqlite3, "connect", counting_connect)
+    costs = []
+    for patients in (20, 80):
+        for number in range(patients):
+            content = dicom(tissue((2, 2)), PatientID=str(number), PixelData=None)
+            (source / str(number)).write_bytes(content)
+        steps.clear()
+        round_trip(source, tmp_path / str(patients))
+        costs.append(len(steps))
+    assert costs[1] < 4.5 * costs[0]
