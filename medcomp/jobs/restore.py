@@ -49,7 +49,7 @@ def restore(
     opened, result = Store(store), RestoreResult()
     if Path(os.path.realpath(dest)).is_relative_to(os.path.realpath(store)):
         raise UsageError(f"{dest}: the destination is inside the store; restore somewhere else")
-    with Catalog(opened) as catalog, Workers(jobs) as workers:
+    with Catalog(opened, distrust=True) as catalog, Workers(jobs) as workers:
         meter = Meter(
             progress, "Restoring", selected_bytes(catalog, selection, every_version=False)
         )

@@ -36,7 +36,7 @@ def verify(
     selection = Selection(patient=patient, study=study, series=series, path=path)
     opened, result = Store(store), VerifyResult(quick=quick)
     root = b"" if against is None else stored_name(Path(against), name)
-    with Catalog(opened) as catalog, Workers(jobs) as workers:
+    with Catalog(opened, distrust=True) as catalog, Workers(jobs) as workers:
         meter = Meter(progress, "Verifying", selected_bytes(catalog, selection, every_version=True))
         check = partial(
             _check_checksums if quick else _check_contents, workers=workers, meter=meter

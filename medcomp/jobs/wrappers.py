@@ -20,14 +20,13 @@ from typing import IO, Any, NamedTuple
 from medcomp.errors import UsageError, cause_of
 from medcomp.jobs.results import Problem, problem
 from medcomp.jobs.sources import Source, clamp_time
-from medcomp.store.index import Kind, is_safe_path
+from medcomp.store.index import MAX_PATH_BYTES, Kind, is_safe_path
 
 ENDING = re.compile(r"(?<=[^.])\.(zip|tar|tgz|tbz2|txz|tar\.(gz|bz2|xz))$", re.IGNORECASE)
 MAX_MEMBERS = 1_000_000
 MAX_EXPANSION = 200  # times the wrapper's size
 ALWAYS_ALLOWED_BYTES = 1 << 30
 
-_MAX_NAME_BYTES = 4096
 _UTF8_NAME = 0x800
 _ENCRYPTED = 0x1
 _UNREADABLE = (
@@ -152,11 +151,7 @@ def _add(
 ) -> str | None:
     """Add one member, or say why not."""
     path = b"/".join([root, *(part for part in listed.name.split(b"/") if part not in (b"", b"."))])
-    if (
-        not is_safe_path(path)
-        or len(path) > _MAX_NAME_BYTES
-        or (path == root and listed.kind != Kind.FOLDER)
-    ):
+    if not is_safe_path(path) or (path == root and listed.kind != Kind.FOLDER):
         return "has a name that leads outside the export or cannot be stored"
     if listed.kind is None:
         return "is a pipe or device, which a store cannot hold"
@@ -181,7 +176,7 @@ def _take_content(member: _Member, listed: _Listed) -> None:
         raise ValueError
     with file:
         if member.kind == Kind.LINK:
-            member.content = file.read(_MAX_NAME_BYTES).partition(b"\0")[0]
+            member.content = file.read(MAX_PATH_BYTES).partition(b"\0")[0]
             return
         member.start = member.spool.seek(0, os.SEEK_END) if member.spool else 0
         while block := file.read(1 << 20):

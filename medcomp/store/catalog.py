@@ -2,18 +2,20 @@
 
 import os
 import sqlite3
-from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Self, TypeVar
 
 import msgspec
 
 from medcomp.dicom.identity import Identity
 from medcomp.errors import MedcompError
-from medcomp.store.database import CacheDatabase
+from medcomp.store.database import CacheDatabase, require_integrity
 from medcomp.store.folder import Store
-from medcomp.store.index import Kind
+from medcomp.store.index import Kind, Run
 from medcomp.store.pack import Pack
 from medcomp.store.selection import Selection
+
+_Value = TypeVar("_Value")
 
 _SCHEMA = [
     "CREATE TABLE packs (id INTEGER PRIMARY KEY, name BLOB UNIQUE)",
@@ -22,13 +24,14 @@ _SCHEMA = [
     " PRIMARY KEY (pack, number)) WITHOUT ROWID",
     "CREATE TABLE entries (pack INTEGER, number INTEGER, path, run, kind, mode, mtime_ns, content,"
     " size, stored, identity INTEGER, seen, lost, PRIMARY KEY (pack, number)) WITHOUT ROWID",
+    "CREATE INDEX owners ON identities (patient, study, series)",
     "CREATE INDEX versions ON entries (path, run)",
     "CREATE INDEX folders ON entries (kind) WHERE kind = 1",
 ]
 _PACK_ID = "(SELECT id FROM packs WHERE name = :pack)"
-_FACTS = "e.number, e.path, e.run, e.kind, e.mode, e.mtime_ns, e.content, e.size"
 _ROWS = (
-    f"SELECT p.name, {_FACTS}, e.stored, i.packed, e.seen, e.lost FROM entries e"
+    "SELECT p.name, e.number, e.path, e.run, e.kind, e.mode, e.mtime_ns, e.content, e.size,"
+    " e.stored, i.packed, e.seen, e.lost FROM entries e"
     " JOIN packs p ON p.id = e.pack"
     " LEFT JOIN identities i ON (i.pack, i.number) = (e.pack, e.identity)"
 )
@@ -50,7 +53,7 @@ class Row(NamedTuple):
     pack: str
     number: int  # of its entry in the pack's index
     path: bytes
-    run: int
+    run: Run
     kind: Kind
     mode: int
     mtime_ns: int
@@ -63,13 +66,14 @@ class Row(NamedTuple):
 
 
 class Catalog:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, *, distrust: bool = False) -> None:
+        """`distrust` first checks the whole catalog, since damage to it could hide a file."""
         self._store = store
         self._present: set[str] = set()
         self._unreadable: set[str] = set()
         self._database = CacheDatabase(store.catalog_path, _SCHEMA, self._catch_up)
         self._replaced_folders: dict[bytes, list[int]] = {}
-        self._database.run(lambda _: None)
+        self._database.run(require_integrity if distrust else lambda _: None)
 
     def __enter__(self) -> Self:
         return self
@@ -82,15 +86,17 @@ class Catalog:
 
     def packs(self, selection: Selection) -> list[str]:
         """The packs that may hold selected files, missing and unreadable ones included."""
-        known = {os.fsdecode(name) for (name,) in self._query("SELECT name FROM packs")}
+        known = set(self._query(_name, "SELECT name FROM packs"))
         unknown = (self._store.recorded_packs()[0] | self._unreadable) - known
         if selection.is_by_identity:
             query = f"SELECT name FROM identities i JOIN packs ON id = pack WHERE {_CHOSEN}"
-            known = {os.fsdecode(name) for (name,) in self._query(query, **_parameters(selection))}
+            known = set(self._query(_name, query, **_parameters(selection)))
         return sorted(known | unknown)
 
     def knows(self, pack: str) -> bool:
-        return bool(self._query("SELECT 1 FROM packs WHERE name = :pack", pack=os.fsencode(pack)))
+        return bool(
+            self._query(tuple, "SELECT 1 FROM packs WHERE name = :pack", pack=os.fsencode(pack))
+        )
 
     def is_present(self, pack: str) -> bool:
         return pack in self._present
@@ -98,7 +104,7 @@ class Catalog:
     def rows(self, pack: str, selection: Selection, *, every_version: bool = False) -> list[Row]:
         query = f"{_ROWS} WHERE p.name = :pack AND e.run <= :last AND {_CHOSEN}"
         query += f" AND {1 if every_version else _NEWEST} ORDER BY e.number"
-        rows = map(_row, self._query(query, pack=os.fsencode(pack), **_parameters(selection)))
+        rows = self._query(_row, query, pack=os.fsencode(pack), **_parameters(selection))
         return [
             row
             for row in rows
@@ -109,17 +115,19 @@ class Catalog:
     def newest(self, path: bytes, selection: Selection) -> Row | None:
         """The version of `path` that was current at the selection's time."""
         query = f"{_ROWS} WHERE e.path = :path AND e.run <= :last ORDER BY e.run DESC LIMIT 1"
-        for row in map(_row, self._query(query, path=path, last=selection.last_run)):
+        for row in self._query(_row, query, path=path, last=selection.last_run):
             return None if self._lost_its_folder(row, selection) else row
         return None
 
     def latest_run(self) -> int:
-        return int(self._query("SELECT max(run) FROM entries")[0][0] or 0)
+        return self._query(
+            lambda row: msgspec.convert(row[0] or 0, Run), "SELECT max(run) FROM entries"
+        )[0]
 
     def roots(self) -> set[bytes]:
         """The names under which sources were archived."""
         query = "SELECT DISTINCT path FROM entries WHERE kind = 1"
-        folders = {path for (path,) in self._query(query)}
+        folders = set(map(os.fsencode, self._query(_name, query)))
         return {path for path in folders if path.rpartition(b"/")[0] not in folders}
 
     def add(self, name: str, pack: Pack) -> None:
@@ -144,9 +152,12 @@ class Catalog:
         if values:
             self._database.run(lambda connection: connection.executemany(statement, values))
 
-    def _query(self, query: str, **parameters: object) -> list[Any]:
+    def _query(
+        self, read: Callable[[Any], _Value], query: str, **parameters: object
+    ) -> list[_Value]:
+        """`read` checks and converts each row, and fails where the database can still recover."""
         return self._database.run(
-            lambda connection: connection.execute(query, parameters).fetchall()
+            lambda connection: list(map(read, connection.execute(query, parameters)))
         )
 
     def _lost_its_folder(self, row: Row, selection: Selection) -> bool:
@@ -161,7 +172,7 @@ class Catalog:
 
     def _catch_up(self, connection: sqlite3.Connection) -> None:
         self._present = set(self._store.pack_names())
-        known = {os.fsdecode(name) for (name,) in connection.execute("SELECT name FROM packs")}
+        known = set(map(_name, connection.execute("SELECT name FROM packs")))
         for name in sorted(self._present - known):
             try:
                 _register(connection, name, self._store.open_pack(name))
@@ -172,31 +183,51 @@ class Catalog:
             "SELECT DISTINCT n.path, n.run FROM entries e CROSS JOIN entries n"
             " WHERE e.kind = 1 AND n.path = e.path AND n.kind != 1 AND n.run > e.run"
         ):
-            self._replaced_folders.setdefault(path, []).append(run)
+            self._replaced_folders.setdefault(path, []).append(msgspec.convert(run, Run))
 
 
 def _register(connection: sqlite3.Connection, name: str, pack: Pack) -> None:
     index, key = pack.index, {"pack": os.fsencode(name)}
-    facts = [
-        (number, e.path, index.run, int(e.kind), e.mode, e.mtime_ns, e.content, e.size)
-        for number, e in enumerate(index.entries)
+    entries = [
+        (
+            number,
+            e.path,
+            index.run,
+            int(e.kind),
+            e.mode,
+            e.mtime_ns,
+            e.content,
+            e.size,
+            share,
+            e.identity,
+        )
+        for number, (e, share) in enumerate(
+            zip(index.entries, index.shares(pack.size), strict=True)
+        )
     ]
-    query = f"SELECT {_FACTS} FROM entries e WHERE e.pack = {_PACK_ID} ORDER BY e.number"
-    if facts and connection.execute(query, key).fetchall() == facts:
+    identities = [
+        (
+            number,
+            *(_key(who.text(v)) for v in (who.patient_id, who.study_uid, who.series_uid)),
+            msgspec.msgpack.encode(who),
+        )
+        for number, who in enumerate(index.identities)
+    ]
+
+    def known(table: str, columns: int) -> list[tuple[Any, ...]]:
+        query = f"SELECT * FROM {table} WHERE pack = {_PACK_ID} ORDER BY number"
+        return [row[1 : 1 + columns] for row in connection.execute(query, key)]
+
+    if entries and (known("entries", 10), known("identities", 5)) == (entries, identities):
         return
     connection.execute("INSERT OR IGNORE INTO packs (name) VALUES (:pack)", key)
     (pack_id,) = connection.execute(f"SELECT {_PACK_ID}", key).fetchone()
-    for table in ("entries", "identities"):
+    for table, rows, slots in (
+        ("entries", entries, "?, " * 10 + "NULL, 0"),
+        ("identities", identities, "?, ?, ?, ?, ?"),
+    ):
         connection.execute(f"DELETE FROM {table} WHERE pack = ?", (pack_id,))
-    for number, who in enumerate(index.identities):
-        texts = (_key(who.text(value)) for value in (who.patient_id, who.study_uid, who.series_uid))
-        values = (pack_id, number, *texts, msgspec.msgpack.encode(who))
-        connection.execute("INSERT INTO identities VALUES (?, ?, ?, ?, ?, ?)", values)
-    rest = zip(facts, index.shares(pack.size), index.entries, strict=True)
-    connection.executemany(
-        "INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, NULL, 0)",
-        ((pack_id, *known, stored, entry.identity) for known, stored, entry in rest),
-    )
+        connection.executemany(f"INSERT INTO {table} VALUES ({pack_id:d}, {slots})", rows)
 
 
 def _key(text: str | None) -> bytes | None:
@@ -208,10 +239,15 @@ def _parameters(selection: Selection) -> dict[str, object]:
     return {**chosen, "last": selection.last_run}
 
 
+def _name(values: tuple[Any, ...]) -> str:
+    if b"\0" in values[0]:
+        raise ValueError("not a name")
+    return os.fsdecode(values[0])
+
+
 def _row(values: tuple[Any, ...]) -> Row:
-    pack, number, path, run, kind, mode, mtime_ns, content, size, stored, packed, seen, lost = (
-        values
+    _, *facts, packed, seen, lost = values
+    identity = None if packed is None else msgspec.msgpack.decode(packed)
+    return msgspec.convert(
+        (_name(values), *facts, identity, seen, bool(lost)), Row, builtin_types=[bytes]
     )
-    identity = None if packed is None else msgspec.msgpack.decode(packed, type=Identity)
-    facts = (number, path, run, Kind(kind), mode, mtime_ns, content, size, stored)
-    return Row(os.fsdecode(pack), *facts, identity, seen, bool(lost))

@@ -11,6 +11,15 @@ from typing import TypeVar
 _Result = TypeVar("_Result")
 
 _BUSY_SECONDS = 30
+_NOT_THE_FILES_FAULT = {
+    sqlite3.SQLITE_BUSY,
+    sqlite3.SQLITE_LOCKED,
+    sqlite3.SQLITE_READONLY,
+    sqlite3.SQLITE_IOERR,
+    sqlite3.SQLITE_FULL,
+    sqlite3.SQLITE_CANTOPEN,
+    sqlite3.SQLITE_PERM,
+}
 
 
 class CacheDatabase:
@@ -37,7 +46,8 @@ class CacheDatabase:
                     connection = self._connection or self._connect()
                     with connection:
                         return action(connection)
-                except (sqlite3.DatabaseError, OSError) as error:
+                # SQLite has no checksums, so damage may also show as values of the wrong kind.
+                except (sqlite3.DatabaseError, OSError, TypeError, ValueError) as error:
                     self.close()
                     if self._path is None:
                         raise OSError(f"cannot keep even a temporary catalog: {error}") from error
@@ -72,10 +82,19 @@ class CacheDatabase:
         return [sql for (sql,) in connection.execute(query)]
 
     def _recover(self, path: Path, error: Exception) -> None:
-        corrupt = not isinstance(error, sqlite3.OperationalError | OSError)
+        corrupt = (
+            not isinstance(error, OSError)
+            and getattr(error, "sqlite_errorcode", 0) & 0xFF not in _NOT_THE_FILES_FAULT
+        )
         if corrupt and not self._replaced:
             self._replaced = True
             with contextlib.suppress(OSError):
                 path.unlink()
         else:
             self._path = None
+
+
+def require_integrity(connection: sqlite3.Connection) -> None:
+    """An action that has a database replaced if its tables and indexes disagree."""
+    if connection.execute("PRAGMA integrity_check(1)").fetchall() != [("ok",)]:
+        raise sqlite3.DatabaseError("the database is inconsistent")

@@ -12,6 +12,7 @@ import msgspec
 
 from medcomp.errors import DamagedError, NewerFormatError, UsageError, cause_of
 from medcomp.store.drafts import make_folder, new_draft, remove_abandoned
+from medcomp.store.index import is_safe_path
 from medcomp.store.pack import MAGIC, SUFFIX, Pack
 
 AnyPath: TypeAlias = str | os.PathLike[str]
@@ -82,6 +83,8 @@ class Store:
         return self.path if self.is_single_pack else self.path / name
 
     def open_pack(self, name: str) -> Pack:
+        if not is_safe_path(os.fsencode(name)):  # names also come from records and the catalog
+            raise DamagedError("it is listed, but its name leads outside the store")
         pack = Pack(self.pack_path(name))
         if re.fullmatch("[0-9a-f]{32}", pack.path.stem) and pack.path.stem != pack.name:
             raise DamagedError("another pack has taken its place")

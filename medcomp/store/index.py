@@ -13,11 +13,13 @@ from medcomp.errors import DamagedError
 
 MAX_INDEX_BYTES = 1 << 25
 MAX_CHUNK_BYTES = 1 << 25
+MAX_PATH_BYTES = 1 << 13
 
 _Count = Annotated[int, msgspec.Meta(ge=0, le=(1 << 63) - 1)]
 _Length = Annotated[int, msgspec.Meta(ge=1, le=MAX_CHUNK_BYTES)]
 _Time = Annotated[int, msgspec.Meta(ge=-(1 << 63), le=(1 << 63) - 1)]
-_LATEST_RUN = 253_402_214_400 * 10**6  # the end of the year 9999
+# When a run began, in microseconds from 1970 up to the year 9999.
+Run = Annotated[int, msgspec.Meta(ge=0, le=253_402_214_400 * 10**6)]
 
 
 class Kind(enum.IntEnum):
@@ -97,7 +99,7 @@ class Entry(msgspec.Struct, frozen=True, array_like=True):
 
 
 class Index(msgspec.Struct, frozen=True, array_like=True):
-    run: Annotated[int, msgspec.Meta(ge=0, le=_LATEST_RUN)]  # microseconds since 1970
+    run: Run
     identities: list[Identity]
     chunks: list[Chunk]
     entries: list[Entry]
@@ -130,14 +132,16 @@ def parse_index(data: bytes) -> Index:
         raise DamagedError("its index is malformed") from None
     for entry in index.entries:
         if not is_safe_path(entry.path):
-            raise DamagedError("its index holds a path that leads outside the destination")
+            raise DamagedError("its index holds a path that is too long or leads outside")
         if not _is_consistent(entry, index):
             raise DamagedError("its index contradicts itself")
     return index
 
 
 def is_safe_path(path: bytes) -> bool:
-    return b"\0" not in path and not {b"", b".", b".."} & set(path.split(b"/"))
+    if len(path) > MAX_PATH_BYTES or b"\0" in path:
+        return False
+    return not {b"", b".", b".."} & set(path.split(b"/"))
 
 
 def _is_consistent(entry: Entry, index: Index) -> bool:

@@ -1,4 +1,5 @@
 import contextlib
+import random
 import sqlite3
 
 import pytest
@@ -111,3 +112,24 @@ def test_the_cost_of_a_pack_does_not_grow_with_the_store(source, tmp_path, monke
         round_trip(source, tmp_path / str(patients))
         costs.append(len(steps))
     assert costs[1] < 4.5 * costs[0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_bit_rot_in_the_catalog_never_changes_what_is_restored(source, tmp_path, seed):
+    for number in range(12):
+        content = dicom(
+            tissue((2, 2)), PatientID=str(number % 3), InstanceNumber=number, PixelData=None
+        )
+        (source / str(number)).write_bytes(content)
+    medcomp.archive(source, store := tmp_path / "store")
+    sound, chance = (store / "catalog.sqlite").read_bytes(), random.Random(seed)
+    used = [offset for offset, byte in enumerate(sound) if byte]
+    for attempt in range(100):
+        (store / "catalog.sqlite").write_bytes(sound)
+        overwrite(store / "catalog.sqlite", chance.choice(used))
+        patient = [None, "1"][attempt % 2]
+        assert medcomp.restore(store, tmp_path / str(attempt), patient=patient, jobs=1).ok
+        wanted = {
+            n: data for n, data in files_below(source).items() if not patient or int(n) % 3 == 1
+        }
+        assert files_below(tmp_path / str(attempt) / "export") == wanted

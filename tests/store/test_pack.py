@@ -145,7 +145,8 @@ def test_unknown_codec_asks_for_a_newer_medcomp(tmp_path, unknown, quick):
 
 
 @pytest.mark.parametrize(
-    "path", [b"../escaped", b"a/../../escaped", b"/escaped", b"", b"a//b", b"a\0"]
+    "path",
+    [b"../escaped", b"a/../../escaped", b"/escaped", b"", b"a//b", b"a\0", b"a/" * 5000 + b"a"],
 )
 def test_paths_that_lead_outside_are_refused(tmp_path, path):
     pack = craft(tmp_path / "bad.mcz", [file_entry(path)])
