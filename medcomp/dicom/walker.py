@@ -46,9 +46,10 @@ class Header:
     def text(self, tag: Tag) -> bytes:
         return self.elements.get(tag, b"").strip(b" \0")
 
-    def unsigned_short(self, tag: Tag, default: int = 0) -> int:
+    def unsigned_short(self, tag: Tag) -> int:
+        """Zero if the element is absent."""
         value = self.elements.get(tag, b"")[:2]
-        return int.from_bytes(value, "big" if self.big_endian else "little") if value else default
+        return int.from_bytes(value, "big" if self.big_endian else "little")
 
     def of_frame(self, frame: int) -> Elements:
         """The elements as they apply to one frame."""
@@ -92,7 +93,7 @@ def _walk_file(data: bytes, position: int, header: Header) -> None:
     while data[position : position + 2] == b"\2\0":
         tag, position, length = meta.element(position, explicit=True)
         if tag in _WANTED:
-            header.elements[tag] = data[position : position + min(length, _LONGEST_VALUE)]
+            header.elements[tag] = meta.value(position, length)
         position += length
     syntax = header.text(Tag.TRANSFER_SYNTAX)
     if syntax in _DEFLATED:
@@ -143,7 +144,7 @@ class _Walker:
                 position, _ = self._sequence(position, length, explicit, 1)
             else:
                 if tag in _WANTED:
-                    header.elements[tag] = self._value(position, length)
+                    header.elements[tag] = self.value(position, length)
                 position += length
 
     def _sequence(
@@ -187,7 +188,7 @@ class _Walker:
                     found |= items[0]
             else:
                 if tag in _WANTED:
-                    found[tag] = self._value(position, length)
+                    found[tag] = self.value(position, length)
                 position += length
         return end, found
 
@@ -202,5 +203,5 @@ class _Walker:
     def _looks_explicit(self, position: int) -> bool:
         return self._data[position + 4 : position + 6] in _VRS
 
-    def _value(self, position: int, length: int) -> bytes:
+    def value(self, position: int, length: int) -> bytes:
         return self._data[position : position + min(length, _LONGEST_VALUE)]

@@ -1,7 +1,6 @@
 """Adds a source's new and changed files to a store."""
 
 import errno
-import os
 import tempfile
 import time
 from pathlib import Path
@@ -21,7 +20,7 @@ from medcomp.jobs.scan import scan
 from medcomp.jobs.sources import Source
 from medcomp.jobs.wrappers import is_wrapper
 from medcomp.store.catalog import Catalog
-from medcomp.store.folder import AnyPath, Store
+from medcomp.store.folder import AnyPath, Store, is_inside
 from medcomp.store.index import Kind
 from medcomp.workers import Workers
 
@@ -70,10 +69,9 @@ def archive(
 
 
 def _require_apart(source: Path, store: Path) -> None:
-    inner, outer = Path(os.path.realpath(store)), Path(os.path.realpath(source))
-    if inner.is_relative_to(outer):
+    if is_inside(store, source):
         raise UsageError(f"{store}: the store is inside its source {source}; put it somewhere else")
-    if outer.is_relative_to(inner):
+    if is_inside(source, store):
         raise UsageError(
             f"{source}: the source is inside the store {store}; put the store elsewhere"
         )

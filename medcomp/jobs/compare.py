@@ -25,8 +25,7 @@ def compare_source(
     """Whatever the source has must be stored as it is. The store may have more."""
     unmet = {
         row.path: row.kind
-        for pack in catalog.packs(selection)
-        for row in catalog.rows(pack, selection)
+        for row in catalog.all_rows(selection)
         if row.path == root or row.path.startswith(root + b"/")
     }
 

@@ -14,6 +14,7 @@ from medcomp.codecs.stream import read_stream, write_stream
 from medcomp.errors import DamagedError, MedcompError, NewerFormatError, UsageError, cause_of
 from medcomp.pictures.files import ENDINGS, format_of, read_picture
 from medcomp.pictures.picture import Picture, from_samples, to_samples
+from medcomp.store.folder import is_inside
 from medcomp.store.index import is_safe_path
 
 
@@ -103,7 +104,7 @@ def _replacing(target: Path) -> Iterator[Path]:
 
 
 def _require_different(source: Path, target: Path) -> None:
-    if Path(os.path.realpath(target)).is_relative_to(os.path.realpath(source)) and target.exists():
+    if is_inside(target, source) and target.exists():
         raise UsageError(f"{target}: the output would replace the input")
 
 

@@ -126,6 +126,4 @@ def _fill_chunks(units: list[_Unit], frame_format: FrameFormat | None) -> list[l
         limit = slabs.SLAB_SAMPLES // frame_format.samples
     else:
         limit = BYTE_CHUNK_SIZE // max(len(unit.content) for unit in units)
-    return [
-        units[first : first + count] for first, count in slabs.even_cuts(len(units), max(1, limit))
-    ]
+    return slabs.even_groups(units, limit)

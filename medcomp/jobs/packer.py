@@ -7,7 +7,7 @@ import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from medcomp.errors import MedcompError, cause_of
+from medcomp.errors import MedcompError
 from medcomp.jobs.frame_coder import CODEC_FAILED, FrameCoder
 from medcomp.jobs.pack_builder import PackBuilder, Route
 from medcomp.jobs.progress import Meter
@@ -59,14 +59,14 @@ class Packer:
         """Each failed attempt drops files or stores more of them as bytes, so this ends."""
         as_bytes: set[bytes] = set()
         while outcome.sources and (wrong := self._attempt(outcome, as_bytes)):
-            dropped = {source: cause for source in wrong if (cause := _source_fault(source))}
+            dropped = {source: fault for source in wrong if (fault := _source_fault(source))}
             if not dropped:
                 suspects = {s.content for s in wrong if s.instance and s.instance.frames}
                 if suspects <= as_bytes:
                     raise OSError(errno.EIO, _MISREAD)
                 _log.warning("%s: %s, so they are stored as bytes", wrong[0].location, CODEC_FAILED)
                 as_bytes |= suspects
-            outcome.problems += [problem(source.location, why) for source, why in dropped.items()]
+            outcome.problems += dropped.values()
             outcome.sources = [source for source in outcome.sources if source not in dropped]
 
     def _attempt(self, outcome: Outcome, as_bytes: set[bytes]) -> list[Source]:
@@ -110,9 +110,10 @@ def _hash(source: Source) -> Problem | None:
     return problem(source.location, _CHANGED) if source.has_changed() else None
 
 
-def _source_fault(source: Source) -> str | None:
+def _source_fault(source: Source) -> Problem | None:
     """Why a file that did not come back is itself to blame, or None."""
     try:
-        return _CHANGED if source.has_changed() or source.sha256() != source.content else None
+        changed = source.has_changed() or source.sha256() != source.content
     except OSError as error:
-        return f"cannot be read: {cause_of(error)}"
+        return unreadable(source.location, error)
+    return problem(source.location, _CHANGED) if changed else None

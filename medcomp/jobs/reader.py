@@ -142,9 +142,8 @@ class StoreReader:
         return to_image(self._picture(series))
 
     def _rows(self, selection: Selection, every_version: bool) -> Iterator[Row]:
-        for pack in self._catalog.packs(selection):
-            rows = self._catalog.rows(pack, selection, every_version=every_version)
-            yield from (row for row in rows if row.kind == Kind.FILE)
+        rows = self._catalog.all_rows(selection, every_version=every_version)
+        return (row for row in rows if row.kind == Kind.FILE)
 
     def _find(self, path: AnyPath) -> Row:
         name = os.fsencode(os.fspath(path).replace(os.sep, "/"))

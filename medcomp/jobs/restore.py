@@ -1,7 +1,6 @@
 """Writes a store's files back, each checked against its SHA-256 before it gets its name."""
 
 import contextlib
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -15,7 +14,7 @@ from medcomp.jobs.results import Problem, RestoreResult, problem
 from medcomp.jobs.visits import Visit, count_rows, selected_bytes, visit_packs
 from medcomp.store.assembly import Assembler
 from medcomp.store.catalog import Catalog, Row
-from medcomp.store.folder import AnyPath, Store
+from medcomp.store.folder import AnyPath, Store, is_inside
 from medcomp.store.index import Kind
 from medcomp.store.selection import Selection
 from medcomp.workers import Workers
@@ -47,7 +46,7 @@ def restore(
     """
     selection = Selection(patient=patient, study=study, series=series, path=path, as_of=as_of)
     opened, result = Store(store), RestoreResult()
-    if Path(os.path.realpath(dest)).is_relative_to(os.path.realpath(store)):
+    if is_inside(dest, store):
         raise UsageError(f"{dest}: the destination is inside the store; restore somewhere else")
     with Catalog(opened, distrust=True) as catalog, Workers(jobs) as workers:
         meter = Meter(

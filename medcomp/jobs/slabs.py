@@ -2,13 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 from medcomp.dicom.frames import Frame, FrameFormat
 from medcomp.jobs.sources import Source
 
 SLAB_SAMPLES = 1 << 23
 _REORDER_BYTES = 256 << 20  # a reader holds all the slabs over which a file's frames are spread
+
+_Item = TypeVar("_Item")
 
 Batch: TypeAlias = list[tuple[Source, Frame]]
 
@@ -25,8 +27,7 @@ def plan_batches(sources: list[Source]) -> list[Batch]:
     batches = []
     for (frame_format, _, _), stack in stacks.items():
         stack.sort(key=lambda pair: pair[1].place)
-        cuts = even_cuts(len(stack), max(1, SLAB_SAMPLES // frame_format.samples))
-        batches += [stack[first : first + count] for first, count in cuts]
+        batches += even_groups(stack, SLAB_SAMPLES // frame_format.samples)
     return batches
 
 
@@ -40,14 +41,19 @@ def split_frame(frame: Frame) -> Iterator[Frame]:
         (whole.planes, whole.height) if whole.interleaved else (1, whole.planes * whole.height)
     )
     offset, eights = frame.offset, max(1, SLAB_SAMPLES // (8 * planes * whole.width))
-    for first, count in even_cuts(-(-rows // 8), eights):  # eight rows always end on a word
+    for first, count in _even_cuts(-(-rows // 8), eights):  # eight rows always end on a word
         band = whole._replace(height=min(8 * count, rows - 8 * first), planes=planes)
         if band.size:
             yield Frame(offset, band.size, band, frame.place)
         offset += band.size
 
 
-def even_cuts(length: int, limit: int) -> Iterator[tuple[int, int]]:
+def even_groups(items: list[_Item], limit: int) -> list[list[_Item]]:
+    """As few near-equal groups as `limit` allows, with at least one item in each."""
+    return [items[first : first + count] for first, count in _even_cuts(len(items), max(1, limit))]
+
+
+def _even_cuts(length: int, limit: int) -> Iterator[tuple[int, int]]:
     """Start and length of as few near-equal pieces as `limit` allows."""
     pieces = -(-length // limit)
     for piece in range(pieces):

@@ -2,7 +2,7 @@
 
 import os
 import sqlite3
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, Self, TypeVar
 
 import msgspec
@@ -111,6 +111,10 @@ class Catalog:
             if selection.matches_path(row.path)
             and (every_version or not self._lost_its_folder(row, selection))
         ]
+
+    def all_rows(self, selection: Selection, *, every_version: bool = False) -> Iterator[Row]:
+        for pack in self.packs(selection):
+            yield from self.rows(pack, selection, every_version=every_version)
 
     def newest(self, path: bytes, selection: Selection) -> Row | None:
         """The version of `path` that was current at the selection's time."""

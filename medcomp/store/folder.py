@@ -151,6 +151,11 @@ class Store:
             yield from filter(Path.is_file, paths)
 
 
+def is_inside(inner: AnyPath, outer: AnyPath) -> bool:
+    """Whether `inner` is `outer` or lies below it, once links are resolved."""
+    return Path(os.path.realpath(inner)).is_relative_to(os.path.realpath(outer))
+
+
 def _publish(folder: Path, name: str, data: bytes) -> None:
     """Another run may write the same bytes under the same name first."""
     with new_draft(folder / _DRAFTS) as draft, contextlib.suppress(FileExistsError):

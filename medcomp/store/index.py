@@ -104,9 +104,6 @@ class Index(msgspec.Struct, frozen=True, array_like=True):
     chunks: list[Chunk]
     entries: list[Entry]
 
-    def identity_of(self, entry: Entry) -> Identity | None:
-        return None if entry.identity is None else self.identities[entry.identity]
-
     def shares(self, pack_size: int) -> list[int]:
         """How much of the pack each entry accounts for. They add up to `pack_size`."""
         rates = [chunk.stored_size / chunk.size for chunk in self.chunks]
