@@ -7,6 +7,7 @@ one kernel serves both directions, so that they cannot drift apart.
 import numpy as np
 
 from medcomp.coding.kernel import Array, inline, int64, kernel
+from medcomp.errors import DamagedError
 from medcomp.fields import Buffer
 
 LABEL_BITS = 7
@@ -46,6 +47,10 @@ class TableWriter(_Coder):
         """Add a 2-D table of signed values in which neighbours tend to have a like magnitude."""
         self._add(table, None)
 
+    def count(self, count: int) -> None:
+        """Add a positive number, such as the length of a table that follows."""
+        self._add(np.array([[count]]), None)
+
     def finish(self) -> bytes:
         """The coded tables. A reader takes bytes past the end as zeros."""
         last = (int(self._state[_LOW]) >> 24) + 1  # the top bytes of low and high differ
@@ -76,6 +81,12 @@ class TableReader(_Coder):
         table = np.zeros(shape, np.int32)
         self._code(table, None)
         return table
+
+    def count(self, highest: int) -> int:
+        count = int(self.numbers((1, 1))[0, 0])
+        if not 0 < count <= highest:
+            raise DamagedError("a table's length is out of range")
+        return count
 
 
 @inline

@@ -79,6 +79,9 @@ class Tables:
             table[row].append(self.label(*near, count) if count else self.number(*near))
         return table
 
+    def count(self):
+        return self.table(1, 1)[0][0]
+
 
 class Codes:
     def __init__(self, data, tree_of, lengths):
@@ -136,18 +139,20 @@ def rule(own):
     return next(number for number, true in holds.items() if true)
 
 
+def filtered(taps, filter_, top):
+    a, b, c = taps[:3]
+    median = sorted([a, b, a + b - c])[1]
+    weighted = sum(w * t for w, t in zip(filter_, taps, strict=False))
+    return min(max(wrap(weighted + median * (2048 - sum(filter_))) // 128, 0), 16 * top)
+
+
 def forecast(own, earlier, near, behind, weights, top):
     """The prediction in sixteenths, and the context, below the top row."""
     a, b, c, d = own[:4]
     if len(set(own[:6])) == 1:
         return 16 * a, EDGE if earlier and earlier[0] != a == earlier[1] == earlier[2] else RUN
-    median = sorted([a, b, a + b - c])[1]
     filter_, scales = weights
-    taps = own + earlier
-    weighted = median * (2048 - sum(filter_)) + sum(
-        w * t for w, t in zip(filter_, taps, strict=False)
-    )
-    fine = min(max(wrap(weighted) // 128, 0), 16 * top)
+    fine = filtered(own + earlier, filter_, top)
     if sum(near) < 4:
         return fine, RUN
     cues = [sum(near[:2]), sum(near[2:6]), sum(near[6:12]), sum(near[12:])]
@@ -169,17 +174,28 @@ def forecast_top_row(values, sizes, reference, x):
     return fine, TOP_ROW + recent.bit_length() if recent else RUN
 
 
-def decode_part(data, shape, used):
-    slices, height, width = shape
-    run_count, class_count, tree_count = data.number(), data.number(), data.number()
-    tables, palette = Tables(data.take(data.number())), []
-    for skipped, length in zip(*tables.table(2, run_count), strict=True):
+def read_first_stage(tables, shape):
+    """The palette, both references of each slice, the filters and the blocks' classes."""
+    (slices, height, width), palette = shape, []
+    for skipped, length in zip(*tables.table(2, tables.count()), strict=True):
         start = (palette[-1] + 1 if palette else 0) + skipped + 1
         palette += range(start, start + length + 1)
     first, second = (list(itertools.accumulate(row)) for row in tables.table(2, slices))
-    weights = list(zip(tables.table(class_count, 42), tables.table(class_count, 9), strict=True))
-    down = math.ceil(height / 4)
-    classes = tables.table(slices * down, math.ceil((width + 12) / 16), class_count)
+    filters, down = tables.table(tables.count(), 42), math.ceil(height / 4)
+    rows = tables.table(slices * down, math.ceil((width + 12) / 16), len(filters))
+    return palette, first, second, filters, [rows[z * down :][:down] for z in range(slices)]
+
+
+def class_at(classes, y, x):
+    return classes[y // 4][(x + 4 * (y % 4)) // 16]
+
+
+def decode_part(data, shape, used):
+    slices, height, width = shape
+    tables = Tables(data.take(data.number()))
+    palette, first, second, filters, classes = read_first_stage(tables, shape)
+    weights = list(zip(filters, tables.table(len(filters), 9), strict=True))
+    tree_count = tables.count()
     tree_of = list(itertools.chain(*tables.table(15, 64, tree_count)))
     codes = Codes(data, tree_of, tables.table(tree_count, 70, 13))
 
@@ -194,7 +210,7 @@ def decode_part(data, shape, used):
         else:
             earlier = around(values[one], y, x, AROUND) + around(values[two], y, x, AROUND[:5])
             near, behind = around(sizes[z], y, x, OWN[:18]), around(sizes[one], y, x, AROUND[:9])
-            chosen = weights[classes[z * down + y // 4][(x + 4 * (y % 4)) // 16]]
+            chosen = weights[class_at(classes[z], y, x)]
             fine, context = forecast(own, earlier if first[z] else [], near, behind, chosen, top)
         if context == RUN and not hits and not miss:
             hits = codes.read(RUN_LENGTH)[1]
@@ -211,13 +227,19 @@ def decode_part(data, shape, used):
     return [[[palette[value] % 65536 for value in row] for row in plane] for plane in values]
 
 
-def decode(stream):
-    """A one-part stream's samples as 16-bit words, and a count of its states and symbols."""
+def open_stream(stream, codec):
+    """The only part of a stream, and its shape."""
     assert stream[:4] == b"\x89MCS"
     assert zlib.crc32(stream[:-4]).to_bytes(4, "little") == stream[-4:]
-    data, used = Bytes(stream[4:-4]), collections.Counter()
-    assert [data.number() for _ in range(4)][:3] == [1, 16, 1]
+    data = Bytes(stream[4:-4])
+    assert [data.number() for _ in range(4)][:3] == [1, codec, 1]
     shape = [1, *(data.number() for _ in range(data.number()))][-3:]
     data.take(data.number())
     assert [data.number() for _ in range(4)] == [*shape, len(data.data)]
-    return decode_part(data, shape, used), used
+    return data, shape
+
+
+def decode(stream):
+    """A one-part stream's samples as 16-bit words, and a count of its states and symbols."""
+    used = collections.Counter()
+    return decode_part(*open_stream(stream, 16), used), used

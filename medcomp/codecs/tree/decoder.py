@@ -25,7 +25,6 @@ from medcomp.codecs.tree.symbols import (
 )
 from medcomp.coding.dpcm.predict import (
     Predictor,
-    new_predictor,
     new_row_weights,
     predict_diagonal,
     residual_size,
@@ -40,7 +39,7 @@ from medcomp.coding.dpcm.sheet import (
     plan_layout,
     store_first,
 )
-from medcomp.coding.dpcm.taps import NE, NW, N, W, tap_offsets
+from medcomp.coding.dpcm.taps import NE, NW, N, W
 from medcomp.coding.kernel import Array, inline, int64, kernel, unsigned
 from medcomp.coding.prefix import MAX_CODE_BITS, assign_codes
 from medcomp.coding.scratch import Scratch
@@ -77,10 +76,7 @@ class _Diagonal(NamedTuple):
 def decode_part(data: fields.Buffer, volume: Array, box: Box, scratch: Scratch) -> None:
     layout, reader = plan_layout(*box.shape), fields.FieldReader(data)
     model = Model.read(reader, layout)
-    offsets = tap_offsets(layout, model.references)
-    predictor = new_predictor(
-        model.palette.top, offsets, model.classes, model.filters, model.scales
-    )
+    predictor = model.stage.predictor(model.scales)
 
     tables = np.empty((len(model.forest.lengths), _TABLE_SIZE), np.uint16)
     if not _build_tables(model.forest.lengths, np.empty(SYMBOLS, np.int32), tables):
@@ -97,9 +93,8 @@ def decode_part(data: fields.Buffer, volume: Array, box: Box, scratch: Scratch) 
     lanes = _Diagonal(*np.zeros((4, layout.height + LANES), np.int32))
     codes = _Codes(padded, np.array(bounds), tables.ravel(), table_of)
     work = new_row_weights(layout, predictor), lanes
-    if not _decode(
-        layout, predictor, codes, sheets, work, (model.palette.words(), volume, box.corner)
-    ):
+    target = model.stage.palette.words(), volume, box.corner
+    if not _decode(layout, predictor, codes, sheets, work, target):
         raise DamagedError("the codes do not end with the samples")
 
 

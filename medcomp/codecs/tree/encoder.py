@@ -7,18 +7,13 @@ from medcomp.codecs.tree import TreeOptions
 from medcomp.codecs.tree.events import list_events, write_events
 from medcomp.codecs.tree.fit_scales import Residuals, fit_scales
 from medcomp.codecs.tree.model import Model
-from medcomp.coding.dpcm.fit import fit_filters
-from medcomp.coding.dpcm.palette import choose_palette
 from medcomp.coding.dpcm.predict import (
     Predictor,
-    new_predictor,
     new_row_weights,
     predict_diagonal,
     residual_size,
     spread_weights,
 )
-from medcomp.coding.dpcm.references import choose_references
-from medcomp.coding.dpcm.shear import shear
 from medcomp.coding.dpcm.sheet import (
     Layout,
     diagonal_count,
@@ -27,36 +22,32 @@ from medcomp.coding.dpcm.sheet import (
     plan_layout,
     store_first,
 )
-from medcomp.coding.dpcm.taps import FIRST_REFERENCE, tap_offsets
+from medcomp.coding.dpcm.stage import Effort, FirstStage
+from medcomp.coding.dpcm.taps import FIRST_REFERENCE
 from medcomp.coding.kernel import Array, kernel
 from medcomp.coding.scratch import Scratch
 from medcomp.coding.simd import LANES, load
+
+_CLASSES = 12  # 16 would save 0.1 % and take a tenth longer
 
 
 def encode_part(
     volume: Array, box: Box, scratch: Scratch, *, signed: bool, options: TreeOptions
 ) -> bytes:
     layout = plan_layout(*box.shape)
-    palette = choose_palette(volume, box.corner, box.shape, signed=signed)
     sheets = Residuals(
         *(scratch.empty(layout.cells, kind) for kind in (np.uint16, np.uint16, np.int32))
     )
-    shear(layout, volume, box.corner, palette.indices(), sheets.values)
-
-    references = np.zeros((layout.slices, 2), np.int64)
-    if options.inter_slice:
-        references = choose_references(layout, sheets.values)
-    offsets = tap_offsets(layout, references)
     first_tap = 0 if options.predictor == "fitted" else FIRST_REFERENCE
-    filters, classes = fit_filters(layout, sheets.values, offsets, first_tap)
-    predictor = new_predictor(palette.top, offsets, classes, filters, np.zeros((len(filters), 0)))
+    effort = Effort(signed, _CLASSES, first_tap, options.inter_slice)
+    stage = FirstStage.fit(layout, volume, box.corner, effort, sheets.values)
+    predictor = stage.predictor()
     _predict(layout, predictor, sheets, new_row_weights(layout, predictor))
 
     scales = fit_scales(layout, predictor, sheets)
-    predictor = new_predictor(palette.top, offsets, classes, filters, scales)
-    forest, codes = write_events(list_events(layout, predictor, sheets, scratch), scratch)
-    model = Model(palette, references, filters, scales, classes, forest)
-    return b"".join([model.to_bytes(), *codes])
+    events = list_events(layout, stage.predictor(scales), sheets, scratch)
+    forest, codes = write_events(events, scratch)
+    return b"".join([Model(stage, scales, forest).to_bytes(), *codes])
 
 
 @kernel

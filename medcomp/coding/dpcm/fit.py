@@ -44,7 +44,6 @@ from medcomp.coding.simd import (
 
 MAX_CLASSES = 32
 
-_BANK_CLASSES = 12  # 16 would save 0.1 % and take a tenth longer
 _ROUNDS = 8
 _SAMPLED_SHARE = 0.012  # of the blocks, in each round
 _FEWEST_SAMPLED, _MOST_SAMPLED = 60, 300
@@ -67,11 +66,11 @@ class _Bank(NamedTuple):
 
 
 def fit_filters(
-    layout: Layout, values: Array, offsets: Array, first_tap: int
+    layout: Layout, values: Array, offsets: Array, first_tap: int, most_classes: int
 ) -> tuple[Array, Array]:
     """Integer filters as [class, tap], and each block's class. Taps before `first_tap` stay zero.
 
-    Slices without a reference come first and get classes of their own.
+    Slices without a reference come first and get a bank of their own, also of `most_classes`.
     """
     classes = np.zeros(layout.blocks, np.uint8)
     alone = int(np.count_nonzero(offsets[:, FIRST_REFERENCE] == 0))
@@ -80,7 +79,7 @@ def fit_filters(
     for slices, last_tap in ((range(alone), FIRST_REFERENCE), (range(alone, layout.slices), TAPS)):
         if slices:
             taps = slice(first_tap, last_tap)
-            fitted = _fit_bank(layout, values, offsets, taps, classes, slices)
+            fitted = _fit_bank(layout, values, offsets, taps, classes, slices, most_classes)
             classes[slices.start : slices.stop] += used
             filters[used : used + len(fitted), taps] = fitted
             used += len(fitted)
@@ -88,12 +87,18 @@ def fit_filters(
 
 
 def _fit_bank(
-    layout: Layout, values: Array, offsets: Array, taps: slice, classes: Array, slices: range
+    layout: Layout,
+    values: Array,
+    offsets: Array,
+    taps: slice,
+    classes: Array,
+    slices: range,
+    most_classes: int,
 ) -> Array:
     tap_count, blocks = taps.stop - taps.start, len(slices) * classes[0].size
     if not tap_count:
         return np.zeros((1, 0), np.int16)
-    class_count = min(max(1, 2 * math.isqrt(blocks // 300)), _BANK_CLASSES)
+    class_count = min(max(1, 2 * math.isqrt(blocks // 300)), most_classes)
     filters = np.zeros((class_count, tap_count), np.int16)
     tap_pairs = aligned_floats(tap_count // 2 * BLOCK_LANES).view(np.int32)
     bank = _Bank(

@@ -41,11 +41,12 @@ class Palette:
         return table
 
     def write(self, tables: TableWriter) -> None:
+        tables.count(len(self.runs))
         tables.numbers((self.runs - 1).T)
 
     @classmethod
-    def read(cls, tables: TableReader, run_count: int) -> "Palette":
-        runs = tables.numbers((2, run_count)).T + 1
+    def read(cls, tables: TableReader) -> "Palette":
+        runs = tables.numbers((2, tables.count(WORDS))).T + 1
         if runs[:, 1].min() < 1 or runs[:, 1].sum() > WORDS:
             raise DamagedError("the palette is invalid")
         return cls(runs)

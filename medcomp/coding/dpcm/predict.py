@@ -42,7 +42,6 @@ class Predictor(NamedTuple):
 def new_predictor(
     top: int, offsets: Array, classes: Array, filters: Array, extra: Array
 ) -> Predictor:
-    """`extra` holds further weights per class, which `spread_weights` then spreads too."""
     rest = (1 << WEIGHT_BITS) - filters.sum(axis=1, keepdims=True)
     weights = np.hstack([filters, rest, extra]).astype(np.int16)
     first_tap = 0 if filters[:, :FIRST_REFERENCE].any() else FIRST_REFERENCE
