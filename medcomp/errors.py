@@ -20,6 +20,16 @@ class NewerFormatError(MedcompError):
         return f"written by a newer medcomp ({self.args[0]}); upgrade medcomp to read it"
 
 
+class SelfTestError(MedcompError):
+    """A codec does not give its known answer here, so its streams would not travel."""
+
+    def __str__(self) -> str:
+        return (
+            f"codec {self.args[0]} fails its self-test: this machine's arithmetic differs, or the "
+            "installation is damaged. Reinstall medcomp or use another machine"
+        )
+
+
 def cause_of(error: Exception) -> str:
     """Why something failed, without the errno and file name that `str(OSError)` adds."""
     if isinstance(error, OSError) and error.strerror:

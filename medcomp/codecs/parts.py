@@ -41,9 +41,15 @@ class Box(NamedTuple):
 
 
 def encode_in_parts(
-    volume: Array, encode_part: Callable[[Array, Box, Scratch], bytes], workers: Workers
+    volume: Array,
+    encode_part: Callable[[Array, Box, Scratch], bytes],
+    workers: Workers,
+    one_part: int = _WORTH_TWO_THREADS,
 ) -> bytes:
-    """`encode_part` gets the whole volume as 16-bit words, sign-extended, and its own box."""
+    """`encode_part` gets the whole volume as 16-bit words, sign-extended, and its own box.
+
+    A volume of more than `one_part` samples is cut at least in two.
+    """
     words = np.require(volume, f"{volume.dtype.kind}2", ["C", "A", "E"]).view(np.uint16)
     words.flags.writeable = False  # or read-only input would compile the kernels a second time
 
@@ -55,7 +61,7 @@ def encode_in_parts(
         return volume[box.region].astype(volume.dtype.newbyteorder("<")).tobytes()
 
     slices, height, width = volume.shape
-    part = _plan((slices, height, width))
+    part = _plan((slices, height, width), one_part)
     coded = workers.compute(encode, list(_boxes((slices, height, width), part)))
     return b"".join([fields.numbers(*part, *map(len, coded)), *coded])
 
@@ -89,12 +95,12 @@ def decode_in_parts(
     return words.view(dtype) if dtype.itemsize == 2 else words.astype(dtype)
 
 
-def _plan(shape: Shape) -> Shape:
+def _plan(shape: Shape, one_part: int) -> Shape:
     """The shape of a full part."""
     slices, height, width = shape
     width = _even_share(width, _MAX_SIDE)
     tallest = min(_MAX_SIDE, max(_TALL_BAND, (1 << 20) // width))
-    if math.prod(shape) > _WORTH_TWO_THREADS and height >= 2 * _SHORT_BAND:
+    if math.prod(shape) > one_part and height >= 2 * _SHORT_BAND:
         tallest = min(tallest, -(-height // 2))
     height = _even_share(height, tallest)
     return _even_share(slices, min(_MAX_SIDE, _MAX_CELLS // _cells(height, width))), height, width

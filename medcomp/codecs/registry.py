@@ -1,13 +1,18 @@
 """Every codec, by name and by stored id."""
 
 from medcomp.codecs.contract import Codec
+from medcomp.codecs.learned import LearnedOptions
 from medcomp.codecs.tree import TreeOptions
 from medcomp.errors import NewerFormatError, UsageError
 
 DEFAULT_CODEC = "tree"
 
 # Ids below 16 belong to the byte coders of packs.
-CODECS = (Codec("tree", 16, 1, TreeOptions, "medcomp.codecs.tree.codec"),)
+CODECS = (
+    Codec("tree", 16, 1, TreeOptions, "medcomp.codecs.tree.codec"),
+    Codec("learned", 17, 1, LearnedOptions, "medcomp.codecs.learned.fast"),
+    Codec("learned-best", 18, 1, LearnedOptions, "medcomp.codecs.learned.best"),
+)
 
 
 def codec_named(name: str) -> Codec:

@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 from medcomp.coding.kernel import Array
 
 _LINE = 64
-_BYTES = 96 << 20  # enough for the largest usual part; pages cost nothing until they are touched
+_BYTES = 128 << 20  # enough for the largest usual part; pages cost nothing until they are touched
 _idle: list[Array] = []  # at most one buffer for each thread that has worked at the same time
 
 

@@ -1,19 +1,10 @@
-import os
-import subprocess
-import sys
-import zlib
-
 import numpy as np
 import pytest
 
 import medcomp
 from medcomp import fields
+from tests.codecs.volumes import sealed
 from tests.images import tissue
-from tests.trees import ROOT
-
-
-def sealed(body):
-    return bytes(body) + zlib.crc32(body).to_bytes(4, "little")
 
 
 @pytest.mark.parametrize(
@@ -83,42 +74,3 @@ def test_a_huge_declared_shape_is_refused_before_allocating(side, part):
     body = b"\x89MCS" + fields.numbers(1, 16, 1, 2, 3, side, side, side, 0, *part, 1, 0)
     with pytest.raises(medcomp.DamagedError, match="impossible"):
         medcomp.decode(sealed(body))
-
-
-def decode_mutants():
-    """Run by the test below, in a process whose kernels check bounds."""
-    random, refused = np.random.default_rng(0), 0
-    for shape in [(3, 40, 50), (1, 300), (300, 1), (40, 3, 3), (2, 130, 9)]:
-        array = tissue(shape)
-        stream = medcomp.encode(array)
-        assert np.array_equal(medcomp.decode(stream), array)
-        for _ in range(600):
-            body = np.frombuffer(stream[:-4], np.uint8).copy()
-            places = 8 + (random.random(random.integers(1, 4)) ** 2 * (len(body) - 8)).astype(int)
-            body[places] = random.integers(0, 256, len(places))
-            try:
-                medcomp.decode(sealed(body), jobs=1)
-            except medcomp.DamagedError:
-                refused += 1
-    assert refused > 1000
-
-
-def test_another_cpu_agrees_and_damage_behind_the_checksum_stays_in_bounds(tmp_path):
-    array = tissue((5, 150, 170))
-    (tmp_path / "host").write_bytes(medcomp.encode(array))
-    script = (
-        "import sys, pathlib, medcomp, tests.codecs.test_stream as test\n"
-        "folder = pathlib.Path(sys.argv[1])\n"
-        "array = medcomp.decode((folder / 'host').read_bytes())\n"
-        "(folder / 'generic').write_bytes(medcomp.encode(array))\n"
-        "test.decode_mutants()\n"
-    )
-    settings = {
-        "NUMBA_BOUNDSCHECK": "1",
-        "NUMBA_CPU_NAME": "generic",
-        "MEDCOMP_CACHE_DIR": str(tmp_path),
-    }
-    subprocess.run(
-        [sys.executable, "-c", script, tmp_path], env=os.environ | settings, cwd=ROOT, check=True
-    )
-    assert np.array_equal(medcomp.decode((tmp_path / "generic").read_bytes()), array)

@@ -113,7 +113,7 @@ def _fit_bank(
     )
     drawn = min(max(int(_SAMPLED_SHARE * blocks), _FEWEST_SAMPLED), _MOST_SAMPLED, blocks)
     scratch = np.empty(drawn, np.int64), np.empty(drawn), np.zeros((2, tap_count), np.float32)
-    span, rounds = (slices.start * classes[0].size, blocks), min(_ROUNDS, 1 + class_count)
+    span, rounds = (slices.start * classes[0].size, blocks), min(_ROUNDS, 5 + class_count)
     _fit(bank, span, rounds, new_workspace(class_count, tap_count + 1), scratch)
     if class_count > 1:
         _classify(bank, slices.start, slices.stop)

@@ -18,6 +18,14 @@ def shear(
             extend_margins(layout, sheet, z, diagonal)
 
 
+@kernel
+def unshear(
+    layout: Layout, sheet: Array, table: Array, volume: Array, corner: tuple[int, int, int]
+) -> None:
+    for z in range(layout.slices):
+        unshear_slice(layout, sheet, z, table, volume, corner)
+
+
 @inline
 def unshear_slice(
     layout: Layout, sheet: Array, z: int, table: Array, volume: Array, corner: tuple[int, int, int]

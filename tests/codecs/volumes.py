@@ -1,0 +1,43 @@
+"""Arrays for the codecs' tests, and the round trip that most of them make."""
+
+import zlib
+
+import numpy as np
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as arrays
+
+import medcomp
+from tests.images import DTYPES, tissue
+
+LOSSLESS = ["tree", "learned", "learned-best"]
+
+
+def sealed(body):
+    return bytes(body) + zlib.crc32(body).to_bytes(4, "little")
+
+
+def size_after_round_trip(array, **options):
+    stream = medcomp.encode(array, **options)
+    decoded = medcomp.decode(stream)
+    assert (decoded.dtype, decoded.shape) == (array.dtype, array.shape)
+    assert np.array_equal(decoded, array)
+    return len(stream)
+
+
+def noise(shape, dtype, seed=0):
+    limits = np.iinfo(dtype)
+    return np.random.default_rng(seed).integers(limits.min, limits.max, shape, dtype, endpoint=True)
+
+
+@st.composite
+def volumes(draw):
+    """Tissue with drawn rectangles of constants, extremes and noise, so that every mode meets."""
+    dtype, seed = draw(st.sampled_from(DTYPES)), draw(st.integers(0, 999))
+    shape = draw(arrays.array_shapes(min_dims=2, max_dims=3, max_side=70))
+    volume, limits = tissue(shape, seed, dtype), np.iinfo(dtype)
+    extremes = np.where(noise(shape, np.int8, seed) < 0, limits.min, limits.max)
+    for _ in range(draw(st.integers(0, 5))):
+        region = tuple(draw(st.slices(side)) for side in shape)
+        fills = [limits.min, limits.max, 7, extremes[region], noise(shape, dtype, seed)[region]]
+        volume[region] = fills[draw(st.integers(0, 4))]
+    return volume
