@@ -19,13 +19,20 @@ from benchmarks.peers import Contender, contenders
 from benchmarks.series import load_volumes
 from medcomp.coding.kernel import Array
 
-BASELINE = "JPEG-LS"
+BASELINE, LEARNED_PEER = "JPEG-LS", "Tomoz"
 
 
 class Score(NamedTuple):
     size: int
     encode_seconds: float
     decode_seconds: float
+
+
+class Result(NamedTuple):
+    series: str
+    samples: int
+    size: int
+    scores: dict[str, Score]
 
 
 def race(volume: Array, field: dict[str, Contender], repeats: int) -> dict[str, Score]:
@@ -52,8 +59,21 @@ def race(volume: Array, field: dict[str, Contender], repeats: int) -> dict[str, 
     return scores
 
 
-def report(results: list[tuple[str, int, int, dict[str, Score]]]) -> None:
-    """Each result has a series' name, its samples, its bytes and its scores."""
+def compare(results: list[Result], peer: str, names: list[str]) -> None:
+    races, rows = [result.scores for result in results], []
+    megabytes = sum(result.size for result in results) / 1e6
+    for name in names:
+        ours, theirs = (np.array([scores[key] for scores in races]) for key in (name, peer))
+        size, encode, decode = map(statistics.geometric_mean, (ours / theirs).T)
+        rates = [f"{megabytes / seconds:.1f}" for seconds in ours.sum(axis=0)[1:]]
+        overall = [f"{ratio:.2f}" for ratio in (theirs.sum(axis=0) / ours.sum(axis=0))[1:]]
+        speeds = " / ".join(rates), " / ".join(overall), f"{1 / encode:.2f} / {1 / decode:.2f}"
+        rows.append([name, f"{size:.3f}", *speeds])
+    header = ["size, geometric mean", "MB/s overall", "speed overall", "speed, geometric mean"]
+    print_table(f"Against {peer}, encode / decode", ["codec", *header], rows)
+
+
+def report(results: list[Result]) -> None:
     races = [scores for *_, scores in results]
     names = list(races[0])
     single = [name for name in names if "2 cores" not in name]
@@ -74,29 +94,9 @@ def report(results: list[tuple[str, int, int, dict[str, Score]]]) -> None:
     ]
     print_table("MB/s, encode / decode", ["series", *names], rows)
 
-    rows, megabytes = [], sum(size for _, _, size, _ in results) / 1e6
-    for name in names:
-        ours, theirs = (np.array([scores[key] for scores in races]) for key in (name, BASELINE))
-        size, encode, decode = map(statistics.geometric_mean, (ours / theirs).T)
-        rates = [f"{megabytes / seconds:.1f}" for seconds in ours.sum(axis=0)[1:]]
-        overall = [f"{ratio:.2f}" for ratio in (theirs.sum(axis=0) / ours.sum(axis=0))[1:]]
-        rows.append(
-            [
-                name,
-                f"{size:.3f}",
-                " / ".join(rates),
-                " / ".join(overall),
-                f"{1 / encode:.2f} / {1 / decode:.2f}",
-            ]
-        )
-    header = [
-        "codec",
-        "size, geometric mean",
-        "MB/s overall",
-        "speed overall",
-        "speed, geometric mean",
-    ]
-    print_table(f"Against {BASELINE}, encode / decode", header, rows)
+    compare(results, BASELINE, names)
+    if LEARNED_PEER in names:
+        compare(results, LEARNED_PEER, ["learned", "learned-best"])
 
     rows = []
     for name in (name for name in single if f"{name}, 2 cores" in names):
@@ -113,10 +113,13 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="only tree and JPEG-LS")
     parser.add_argument("--single-files", action="store_true", help="include one-file series")
     arguments = parser.parse_args()
-    field, results = contenders(quick=arguments.quick), []
+    field, results = contenders(quick=arguments.quick), list[Result]()
     for name, volume in load_volumes(arguments.folders, single_files=arguments.single_files):
         print(f"Measuring {name}", file=sys.stderr)
-        results.append((name, volume.size, volume.nbytes, race(volume, field, arguments.repeats)))
+        if not results:
+            race(volume[:1], field, 1)  # loads every codec, so that none is timed doing so
+        scores = race(volume, field, arguments.repeats)
+        results.append(Result(name, volume.size, volume.nbytes, scores))
     if not results:
         parser.error("no series found; one-file series need --single-files")
     print(describe_machine())

@@ -32,10 +32,11 @@ def _by_slice(
     )
 
 
-def _tree(jobs: int = 1, **options: Any) -> Contender:
+def _ours(jobs: int = 1, *, slow: bool = False, **options: Any) -> Contender:
     return Contender(
         lambda volume: [medcomp.encode(volume, jobs=jobs, **options)],
         lambda streams: medcomp.decode(streams[0], jobs=jobs),
+        slow=slow,
     )
 
 
@@ -48,8 +49,8 @@ def _in_two_halves(task: Callable[[Any], list[Any]], items: Any) -> list[Any]:
 def contenders(*, quick: bool) -> dict[str, Contender]:
     jpeg_ls = _by_slice(imagecodecs.jpegls_encode, imagecodecs.jpegls_decode)
     found = {
-        "tree": _tree(),
-        "tree, 2 cores": _tree(jobs=2),
+        "tree": _ours(),
+        "tree, 2 cores": _ours(jobs=2),
         "JPEG-LS": jpeg_ls,
         # Shows what two cores can give on this machine when nothing is shared.
         "JPEG-LS, 2 cores": Contender(
@@ -61,9 +62,12 @@ def contenders(*, quick: bool) -> dict[str, Contender]:
     if quick:
         return found
     found |= {
-        "tree, no inter-slice": _tree(inter_slice=False),
-        "med": _tree(predictor="med"),
-        "med, no inter-slice": _tree(predictor="med", inter_slice=False),
+        "learned": _ours(codec="learned", slow=True),
+        "learned, 2 cores": _ours(codec="learned", jobs=2, slow=True),
+        "learned-best": _ours(codec="learned-best", slow=True),
+        "tree, no inter-slice": _ours(inter_slice=False),
+        "med": _ours(predictor="med"),
+        "med, no inter-slice": _ours(predictor="med", inter_slice=False),
         "JPEG 2000": _by_slice(
             imagecodecs.jpeg2k_encode,
             imagecodecs.jpeg2k_decode,

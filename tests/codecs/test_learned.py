@@ -90,7 +90,7 @@ def test_a_part_that_was_cut_short_says_so(codec, missing):
     stream = medcomp.encode(tissue((2, 20, 30)), codec)
     data, _ = reference.open_stream(stream, learned_twin.PRESETS[codec].id)
     head = stream[: -4 - len(fields.block(data.data))]
-    with pytest.raises(medcomp.DamagedError, match="ends early|do not end with the samples"):
+    with pytest.raises(medcomp.DamagedError, match=r"ends early|do not end with the samples"):
         medcomp.decode(sealed(head + fields.block(data.data[:-missing])))
 
 

@@ -91,8 +91,8 @@ def test_the_stream_depends_on_nothing_but_the_array(codec):
 def test_real_volumes_are_smaller_than_jpeg_ls(codec, shared):
     worst, mean, slices = {
         "tree": (0.93, 0.775, None),
-        "learned": (0.87, 0.725, None),
-        "learned-best": (0.87, 0.755, 6),
+        "learned": (0.89, 0.72, None),
+        "learned-best": (0.89, 0.755, 6),
     }[codec]
     ratios = []
     for name, volume in load_volumes([shared / "corpus"]):

@@ -1,11 +1,11 @@
+import numba
 import numpy as np
 
 from medcomp.coding import elementary
-from medcomp.coding.kernel import kernel
 from medcomp.coding.simd import LANES, load, store, to_float
 
 
-@kernel
+@numba.njit
 def _apply_elementary(values, results):
     for at in range(0, len(values), LANES):
         vector = load(values, at, 0)
