@@ -19,10 +19,12 @@ if TYPE_CHECKING:
     from medcomp.jobs.reader import StoredFile as StoredFile
     from medcomp.jobs.reader import StoreReader as StoreReader
     from medcomp.jobs.reader import open as open
+    from medcomp.jobs.repair import repair as repair
     from medcomp.jobs.restore import restore as restore
     from medcomp.jobs.results import ArchiveResult as ArchiveResult
     from medcomp.jobs.results import Fallback as Fallback
     from medcomp.jobs.results import Problem as Problem
+    from medcomp.jobs.results import RepairResult as RepairResult
     from medcomp.jobs.results import RestoreResult as RestoreResult
     from medcomp.jobs.results import Totals as Totals
     from medcomp.jobs.results import VerifyResult as VerifyResult
@@ -35,11 +37,13 @@ _MODULES = {
     "errors": ["DamagedError", "MedcompError", "NewerFormatError", "UsageError"],
     "jobs.archive": ["archive"],
     "jobs.reader": ["Series", "StoredFile", "StoreReader", "open"],
+    "jobs.repair": ["repair"],
     "jobs.restore": ["restore"],
     "jobs.results": [
         "ArchiveResult",
         "Fallback",
         "Problem",
+        "RepairResult",
         "RestoreResult",
         "Totals",
         "VerifyResult",

@@ -5,6 +5,7 @@ import stat
 from pathlib import Path
 
 import medcomp
+from medcomp.store.local import LocalBlob
 from medcomp.store.pack import Pack
 
 ROOT = Path(__file__).parent.parent
@@ -44,8 +45,14 @@ def round_trip(source, scratch, **options):
     return result
 
 
+class PackFile(Pack):
+    def __init__(self, path):
+        super().__init__(LocalBlob(path))
+        self.path = path
+
+
 def packs_of(store):
-    return [Pack(path) for path in sorted(store.rglob("*.mcz"))]
+    return [PackFile(path) for path in sorted(store.rglob("*.mcz"))]
 
 
 def pack_of(store, modality):

@@ -13,12 +13,15 @@ from medcomp.cli.convert import decode, encode
 from medcomp.cli.list import list_store
 from medcomp.cli.options import debug_option
 from medcomp.cli.output import Messages
+from medcomp.cli.repair import repair
 from medcomp.cli.restore import restore
+from medcomp.cli.run import run
+from medcomp.cli.signals import stop_on_signals
 from medcomp.cli.verify import verify
 
 
 @click.group(
-    commands=[archive, verify, restore, list_store, encode, decode],
+    commands=[archive, verify, restore, list_store, repair, run, encode, decode],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="medcomp")
@@ -40,4 +43,5 @@ def main() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    stop_on_signals()
     sys.exit(command_line(prog_name="medcomp"))

@@ -1,28 +1,45 @@
-from pathlib import Path
+from __future__ import annotations
+
 from typing import Any
 
 import click
 
 import medcomp
-from medcomp.cli.options import PATH, codec_options, given, jobs_option, reporting
-from medcomp.cli.output import counted, print_problems, print_result, progress_bars
+from medcomp.cli import options
+from medcomp.cli.output import counted, print_problems, print_result, progress_bars, verdict
 
 
 @click.command(short_help="Add a folder's new and changed files to a store.")
-@click.argument("source", type=PATH)
-@click.argument("store", type=PATH)
+@click.argument("source", type=click.Path(readable=False))
+@click.argument("store", type=options.STORE)
 @click.option("--name", help="Store the files under this name.  [default: the source's own]")
-@codec_options
-@jobs_option
-@reporting
-def archive(source: Path, store: Path, as_json: bool, **options: Any) -> bool:
+@options.codec_options
+@click.option(
+    "--parity", type=float, metavar="PERCENT", help="Add this much parity, for `medcomp repair`."
+)
+@click.option(
+    "--remove-source", is_flag=True, help="Delete each file once it is safely in the store."
+)
+@options.duration_option(
+    "--settle", "Leave files written within this time, such as 10m, for later."
+)
+@options.dry_run_option
+@options.jobs_option
+@options.scheduler_option
+@options.reporting
+def archive(source: str, store: str, as_json: bool, **chosen: Any) -> bool:
     """Add the new and changed files of SOURCE to STORE, which is created if need be.
 
-    SOURCE is a folder, a file, or a ZIP or tar file, of which only the members are kept.
-    A pack joins the store only after it was read back and every file in it matched its source.
+    SOURCE is a folder, a file, or a ZIP or tar file, of which only the members are kept. STORE is
+    a folder or s3://BUCKET/PREFIX. A pack joins the store only after it was read back and every
+    file in it matched its source.
     """
     with progress_bars() as progress:
-        result = medcomp.archive(source, store, progress=progress, **given(options))
+        result = medcomp.archive(source, store, progress=progress, **options.given(chosen))
+    return print_archived(result, as_json=as_json)
+
+
+def print_archived(result: medcomp.ArchiveResult, *, as_json: bool) -> bool:
     if not as_json:
         print_problems(result.warnings)
     closing = [
@@ -31,12 +48,18 @@ def archive(source: Path, store: Path, as_json: bool, **options: Any) -> bool:
     ]
     if result.unwrapped:
         closing.append(
-            f"The members of {source.name} are archived; the wrapper itself is not kept."
+            "Only the members of a ZIP or tar file count; the wrapper itself is not kept."
         )
-    if result.total.files:
-        files, packs = counted(result.total.files, "file"), counted(len(result.packs), "pack")
+    files = counted(result.total.files, "file")
+    if result.dry_run:
+        saving = result.total.source_bytes - result.total.stored_bytes
         closing.append(
-            f"Archived {files} in {packs}. "
+            f"Dry run: nothing was written or removed. Archiving {files} would save about "
+            f"{saving:,} bytes, estimated from a sample."
+        )
+    elif result.total.files:
+        closing.append(
+            f"Archived {files} in {counted(len(result.packs), 'pack')}. "
             "Verified: each was read back, decoded and matched its source's SHA-256."
         )
     if result.changed:
@@ -44,10 +67,15 @@ def archive(source: Path, store: Path, as_json: bool, **options: Any) -> bool:
             f"New versions of stored paths: {counted(result.changed, 'file')}. The earlier "
             "ones are kept (see `list --versions`); --name keeps different sources apart."
         )
-    if result.unchanged:
-        closing.append(f"Already in the store, and unchanged: {counted(result.unchanged, 'file')}.")
-    if result.problems:
-        closing.append(f"INCOMPLETE: {counted(len(result.problems), 'problem')}, named above.")
+    counts = {
+        "Already in the store, and unchanged": (result.unchanged, "file"),
+        "Written too recently, and left for the next run": (result.deferred, "file"),
+        "Left out by the filters": (result.filtered_out, "file"),
+        "Removed from the source": (result.removed, "file"),
+        "Healed": (len(result.healed), "damaged or missing pack"),
+    }
+    closing += [f"{what}: {counted(*count)}." for what, count in counts.items() if count[0]]
+    closing += verdict("INCOMPLETE", result.problems)
     return print_result(
         result, closing or ["The source holds no files."], as_json=as_json, routes=result.routes
     )

@@ -2,30 +2,31 @@ from __future__ import annotations
 
 import dataclasses
 from datetime import datetime
-from pathlib import Path
 from typing import Any
 
 import click
 
 import medcomp
-from medcomp.cli.options import PATH, as_of_option, reporting, selectors
+from medcomp.cli.options import STORE, as_of_option, reporting, selectors
 from medcomp.cli.output import counted, print_json, print_problems, print_table, ratio_text
 
 
 @click.command("list", short_help="Show a store's series or files.")
-@click.argument("store", type=PATH)
+@click.argument("store", type=STORE)
 @selectors
 @as_of_option
 @click.option("--files", "by_file", is_flag=True, help="A line for each file, not each series.")
 @click.option("--versions", is_flag=True, help="Like --files, with earlier versions too.")
 @reporting
 def list_store(
-    store: Path, as_of: datetime | None, by_file: bool, versions: bool, as_json: bool, **chosen: Any
+    store: str, as_of: datetime | None, by_file: bool, versions: bool, as_json: bool, **chosen: Any
 ) -> bool:
     """Show the series in STORE (or in one .mcz pack). The output holds patient data."""
+    from medcomp.jobs.reader import series_of
+
     with medcomp.open(store, as_of=as_of) as reader:
         files, problems = reader.files(every_version=versions, **chosen), reader.problems()
-        series = None if by_file or versions else reader.series(**chosen)
+    series = None if by_file or versions else series_of(files)
     others = len(files) - sum(len(one.files) for one in series or [])
     if as_json:
         document: dict[str, Any] = {"ok": not problems}

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import sys
+import threading
 import typing
 from collections.abc import Callable
 from datetime import datetime
@@ -11,13 +12,16 @@ from typing import Any, Literal, NoReturn
 
 import click
 
+from medcomp.cli import signals
 from medcomp.cli.output import print_json, say
 from medcomp.codecs.registry import CODECS, DEFAULT_CODEC
-from medcomp.errors import MedcompError, UsageError, cause_of
+from medcomp.jobs.endings import error_document, explain
+from medcomp.jobs.quantities import parse_duration
 
 Command = Callable[..., Any]
 
 PATH = click.Path(path_type=Path, readable=False)
+STORE = click.Path(readable=False)  # it stays text, since it may be a URL
 _DEBUG = "medcomp.debug"
 
 
@@ -36,11 +40,21 @@ def _parse_time(_context: click.Context, _: click.Parameter, value: str | None) 
         raise click.BadParameter("give a time such as 2026-03-01 or 2026-03-01T18:30") from None
 
 
+def duration_option(flag: str, text: str) -> Callable[[Command], Command]:
+    return click.option(flag, type=parse_duration, metavar="DURATION", help=text)
+
+
 debug_option = click.option(
     "--debug", is_flag=True, expose_value=False, callback=_remember_debug, help="Show tracebacks."
 )
 jobs_option = click.option(
     "--jobs", type=click.IntRange(min=1), metavar="N", help="Cores to use.  [default: all]"
+)
+scheduler_option = click.option(
+    "--scheduler", metavar="ADDRESS", help="Do the work on the Dask cluster with this scheduler."
+)
+dry_run_option = click.option(
+    "--dry-run", is_flag=True, help="Write nothing, and estimate the saving from a sample."
 )
 as_of_option = click.option(
     "--as-of",
@@ -88,30 +102,26 @@ def reporting(command: Callable[..., bool]) -> Command:
     @debug_option
     @functools.wraps(command)
     def run(as_json: bool, **arguments: Any) -> NoReturn:
+        once = threading.Lock()
+
+        def report(error: BaseException) -> int:
+            status, message = explain(error)
+            if once.acquire(blocking=False):
+                say(f"medcomp: {message}")
+                if as_json:
+                    print_json(error_document(message))
+            return status
+
+        signals.last_words.append(lambda: report(KeyboardInterrupt()))
         try:
             status = 0 if command(as_json=as_json, **arguments) else 1
+            once.acquire(blocking=False)
         except BrokenPipeError:
             raise
         except (Exception, KeyboardInterrupt) as error:
             if click.get_current_context().meta.get(_DEBUG):
                 raise
-            status, message = _explain(error)
-            say(f"medcomp: {message}")
-            if as_json:
-                print_json({"ok": False, "error": message})
+            status = report(error)
         sys.exit(status)
 
     return run
-
-
-def _explain(error: BaseException) -> tuple[int, str]:
-    if isinstance(error, KeyboardInterrupt):
-        return 130, "interrupted; what was finished is kept, and running again does the rest"
-    if isinstance(error, MedcompError):
-        return 2 if isinstance(error, UsageError) else 1, str(error)
-    if isinstance(error, OSError):
-        return 1, f"{error.filename}: {cause_of(error)}" if error.filename else cause_of(error)
-    if isinstance(error, MemoryError):
-        return 1, "out of memory; try fewer --jobs"
-    # The text of an unforeseen error could quote a header.
-    return 1, f"internal error ({type(error).__name__}); run again with --debug for the details"

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import json
 import logging
+import shlex
 import sys
 import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
+
+from medcomp.jobs.endings import result_document
 
 if TYPE_CHECKING:
     from medcomp.jobs.progress import Progress
@@ -30,7 +32,7 @@ def say(message: str) -> None:
 
 
 def print_json(document: dict[str, Any]) -> None:
-    print(json.dumps(document, indent=2))
+    print(json.dumps(document, indent=2), flush=True)
 
 
 def counted(count: int, noun: str) -> str:
@@ -66,14 +68,12 @@ def print_result(
     result: Result, closing: list[str], *, as_json: bool, routes: dict[str, Totals] | None = None
 ) -> bool:
     """Print a job's summary per modality and route, its problems and its closing lines."""
-    groups = {"modalities": result.modalities} | ({} if routes is None else {"routes": routes})
+    from medcomp.jobs.results import CountedResult
+
     if as_json:
-        document = {"ok": result.ok, **dataclasses.asdict(result), "total": _totals(result.total)}
-        for key, group in groups.items():
-            document[key] = {name: _totals(group[name]) for name in sorted(group)}
-        print_json(document)
+        print_json(result_document(result))
         return result.ok
-    if result.total.files:
+    if isinstance(result, CountedResult) and result.total.files:
         _print_totals("modality", [*sorted(result.modalities.items()), ("total", result.total)])
         if routes:
             _print_totals("route", sorted(routes.items()))
@@ -81,6 +81,19 @@ def print_result(
     for line in closing:
         print(printable(line))
     return result.ok
+
+
+def verdict(word: str, problems: Sequence[Problem]) -> list[str]:
+    return [f"{word}: {counted(len(problems), 'problem')}, named above."] if problems else []
+
+
+def next_step(store: str, problems: Sequence[Problem]) -> list[str]:
+    if not any(found.path.endswith(".mcz") for found in problems):
+        return []
+    return [
+        f"Run `medcomp repair {shlex.quote(store)}`, which mends packs that have parity. "
+        "For others, archive their source again or put them back from a backup."
+    ]
 
 
 def _print_totals(title: str, groups: list[tuple[str, Totals]]) -> None:
@@ -115,16 +128,12 @@ def progress_bars() -> Iterator[Progress | None]:
 
         def show(stage: str, done: int, total: int | None) -> None:
             if stage not in stages:
-                for earlier in stages.values():
-                    bars.update(earlier, visible=False)
                 stages[stage] = bars.add_task(stage, total=total)
-            bars.update(stages[stage], completed=done)
+            for name, bar in stages.items():
+                bars.update(bar, visible=name == stage)
+            bars.update(stages[stage], completed=done, total=total)
 
         yield show
-
-
-def _totals(totals: Totals) -> dict[str, Any]:
-    return {**dataclasses.asdict(totals), "ratio": totals.ratio}
 
 
 def _width(text: str) -> int:

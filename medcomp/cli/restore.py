@@ -4,19 +4,19 @@ from typing import Any
 import click
 
 import medcomp
-from medcomp.cli.options import PATH, as_of_option, jobs_option, reporting, selectors
-from medcomp.cli.output import counted, print_result, progress_bars
+from medcomp.cli.options import PATH, STORE, as_of_option, jobs_option, reporting, selectors
+from medcomp.cli.output import counted, next_step, print_result, progress_bars, verdict
 
 
 @click.command(short_help="Write a store's files back, byte for byte.")
-@click.argument("store", type=PATH)
+@click.argument("store", type=STORE)
 @click.argument("dest", type=PATH)
 @selectors
 @as_of_option
 @click.option("--overwrite", is_flag=True, help="Replace files in DEST that differ.")
 @jobs_option
 @reporting
-def restore(store: Path, dest: Path, as_json: bool, **options: Any) -> bool:
+def restore(store: str, dest: Path, as_json: bool, **options: Any) -> bool:
     """Write the files of STORE (or of one .mcz pack) into the folder DEST."""
     with progress_bars() as progress:
         result = medcomp.restore(store, dest, progress=progress, **options)
@@ -25,6 +25,5 @@ def restore(store: Path, dest: Path, as_json: bool, **options: Any) -> bool:
         closing[0] += " Verified: each matched its SHA-256."
     if result.already_there:
         closing.append(f"Already there, and identical: {counted(result.already_there, 'file')}.")
-    if result.problems:
-        closing.append(f"INCOMPLETE: {counted(len(result.problems), 'problem')}, named above.")
+    closing += verdict("INCOMPLETE", result.problems) + next_step(store, result.problems)
     return print_result(result, closing, as_json=as_json)

@@ -7,8 +7,9 @@ from medcomp.jobs.exports import contents
 from medcomp.jobs.progress import Meter, Progress
 from medcomp.jobs.results import Problem, VerifyResult, problem
 from medcomp.jobs.sources import Source, unreadable
-from medcomp.store.catalog import Catalog, Row
+from medcomp.store.catalog import Catalog
 from medcomp.store.index import Kind
+from medcomp.store.rows import Row
 from medcomp.store.selection import Selection
 from medcomp.workers import Workers
 
@@ -23,21 +24,22 @@ def compare_source(
     result: VerifyResult,
 ) -> None:
     """Whatever the source has must be stored as it is. The store may have more."""
-    unmet = {
-        row.path: row.kind
+    stored = sum(
+        row.kind == Kind.FILE and (row.path == root or row.path.startswith(root + b"/"))
         for row in catalog.all_rows(selection)
-        if row.path == root or row.path.startswith(root + b"/")
-    }
+    )
 
     def pairs() -> Iterator[tuple[Source, Row | None]]:
+        nonlocal stored
         for item in contents(source, root):
             if isinstance(item, Problem):
                 result.problems.append(item)
-            elif unmet.pop(item.path, None) is not None:
-                yield item, catalog.newest(item.path, selection)
+                continue
+            row = catalog.newest(item.path, selection)
             # Only stored files say whose they are, so such selectors pass over all others.
-            elif not selection.is_by_identity and selection.matches_path(item.path):
-                yield item, None
+            if selection.matches(item.path, row.identity if row else None):
+                stored -= bool(row and row.kind == Kind.FILE)
+                yield item, row
 
     meter, compared = Meter(progress, "Comparing"), 0
     for item, difference in workers.map(lambda pair: (pair[0], _difference(*pair)), pairs()):
@@ -47,7 +49,7 @@ def compare_source(
             compared += 1
         meter.advance(1)
     result.compared = compared
-    result.only_in_store = sum(kind == Kind.FILE for kind in unmet.values())
+    result.only_in_store = stored
 
 
 def _difference(item: Source, row: Row | None) -> Problem | None:

@@ -14,8 +14,8 @@ from medcomp.codecs.stream import read_stream, write_stream
 from medcomp.errors import DamagedError, MedcompError, NewerFormatError, UsageError, cause_of
 from medcomp.pictures.files import ENDINGS, format_of, read_picture
 from medcomp.pictures.picture import Picture, from_samples, to_samples
-from medcomp.store.folder import is_inside
 from medcomp.store.index import is_safe_path
+from medcomp.store.storage import is_inside
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,19 @@
 """Writes restored files below one folder, never through a link and never by half."""
 
 import contextlib
+import errno
 import hashlib
 import os
 import stat
 import sys
-import tempfile
 import threading
 from collections.abc import Callable, Iterable
 from pathlib import Path, PureWindowsPath
 
 from medcomp.errors import UsageError, cause_of
-from medcomp.store.catalog import Row
-from medcomp.store.drafts import rename_new
+from medcomp.store.drafts import new_draft
 from medcomp.store.index import Kind, is_safe_path
+from medcomp.store.rows import Row
 
 _FILE_MODE_BITS = 0o777  # a store is untrusted, so it may not hand out set-user-ID programs
 
@@ -23,7 +23,7 @@ class ClashError(OSError):
 
 
 class Destination:
-    def __init__(self, root: Path, *, overwrite: bool, keep_out: Path) -> None:
+    def __init__(self, root: Path, *, overwrite: bool, keep_out: Path | None) -> None:
         """`keep_out` is the store, which may lie below `root`."""
         try:
             root.mkdir(parents=True, exist_ok=True)
@@ -32,7 +32,7 @@ class Destination:
             raise UsageError(f"{root}: cannot restore into this folder: {cause}") from None
         self._root = root
         self._overwrite = overwrite
-        self._keep_out = keep_out.stat()
+        self._keep_out = keep_out.stat() if keep_out else None
         self._folders: dict[bytes, bool] = {b"": False}  # checked ones, and whether they are new
         self._ours: set[tuple[int, int]] = set()  # by inode, as two names may mean one file
         self._lock = threading.Lock()
@@ -65,18 +65,13 @@ class Destination:
 
     def write_file(self, row: Row, contents: Iterable[memoryview]) -> None:
         location = self._checked(row.path)
-        handle, name = tempfile.mkstemp(prefix=".medcomp-", dir=location.parent)
-        try:
-            with os.fdopen(handle, "wb") as file:
-                file.writelines(contents)
-                if self._overwrite:  # a crash must not leave neither the old file nor the new
-                    file.flush()
-                    os.fsync(handle)
-            _stamp(Path(name), row.mode & _FILE_MODE_BITS, row.mtime_ns)
-            self._put(Path(name), location)
-        finally:
-            with contextlib.suppress(FileNotFoundError):
-                os.unlink(name)
+        with new_draft(location.parent, ".medcomp-") as draft:
+            draft.file.writelines(contents)
+            if self._overwrite:  # a crash must not leave neither the old file nor the new
+                draft.sync()
+            draft.file.close()
+            _stamp(draft.path, row.mode & _FILE_MODE_BITS, row.mtime_ns)
+            self._put(draft.path, location)
 
     def write_link(self, row: Row) -> None:
         location = self._checked(row.path)
@@ -115,7 +110,7 @@ class Destination:
             status = location.lstat()
             if not stat.S_ISDIR(status.st_mode):
                 raise ClashError(f"{location} is a file or a link, not a folder") from None
-            if os.path.samestat(status, self._keep_out):
+            if self._keep_out and os.path.samestat(status, self._keep_out):
                 raise ClashError(f"{location} is the store itself") from None
             return False
         return True
@@ -124,7 +119,7 @@ class Destination:
         status = draft.stat()
         with self._lock:
             try:
-                rename_new(draft, location)
+                _rename_new(draft, location)
             except FileExistsError:
                 self._require_replaceable(location.lstat())
                 draft.replace(location)
@@ -133,12 +128,26 @@ class Destination:
     def _require_replaceable(self, status: os.stat_result) -> None:
         if stat.S_ISDIR(status.st_mode):
             raise ClashError("a folder has that name")
-        if os.path.samestat(status, self._keep_out):
+        if self._keep_out and os.path.samestat(status, self._keep_out):
             raise ClashError("that is the pack being restored")
         if (status.st_dev, status.st_ino) in self._ours:
             raise ClashError("this file system takes its name for that of another restored file")
         if not self._overwrite:
             raise ClashError("a different file is there; pass --overwrite to replace it")
+
+
+def _rename_new(old: Path, new: Path) -> None:
+    """Rename, but raise `FileExistsError` rather than replace anything."""
+    try:
+        os.link(old, new)
+    except FileExistsError:
+        raise
+    except OSError:  # a file system without hard links
+        if os.path.lexists(new):
+            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST)) from None
+        os.rename(old, new)
+    else:
+        os.unlink(old)
 
 
 def _holds(location: Path, status: os.stat_result, row: Row) -> bool:

@@ -7,7 +7,7 @@ from typing import IO
 
 from medcomp.errors import UsageError, cause_of
 from medcomp.jobs.results import Problem
-from medcomp.jobs.sources import Source, walk
+from medcomp.jobs.sources import Excludes, Source, walk
 from medcomp.jobs.wrappers import ENDING, is_wrapper, unwrap
 from medcomp.store.index import is_safe_path
 
@@ -32,7 +32,15 @@ def stored_name(source: Path, name: str | None) -> bytes:
 
 
 def contents(
-    source: Path, root: bytes, spool: IO[bytes] | None = None
+    source: Path, root: bytes, spool: IO[bytes] | None = None, excludes: Excludes = lambda _: False
 ) -> Iterable[Source | Problem]:
     """All that `source` holds. A wrapper's members are copied to `spool`, to be read from there."""
-    return unwrap(source, root, spool) if is_wrapper(source) else walk(source, root)
+    if not is_wrapper(source):
+        return walk(source, root, excludes)
+    return (
+        item
+        for item in unwrap(source, root, spool)
+        if isinstance(item, Problem)
+        or item.path == root
+        or not excludes(item.path[len(root) + 1 :])
+    )

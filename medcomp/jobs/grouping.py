@@ -1,82 +1,87 @@
 """Which files share a pack: a series, or the tiny series of one study, but never two patients."""
 
+import hashlib
 import re
-from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator
+import struct
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 from medcomp.dicom.identity import Identity
-from medcomp.dicom.order import Place
 from medcomp.dicom.walker import MAX_FRAMES
 from medcomp.jobs.sources import Source
 
+TINY_SERIES_BYTES = 1 << 18
+NOBODYS = b""  # the study of files that are not DICOM, of folders and of links
+
 _PACK_BYTES = 256 << 20
 _PACK_FILES = 2048
-_TINY_SERIES_BYTES = 1 << 18
-_NOWHERE = Place((), 0.0, ())
+_SIGN, _ALL_BITS = 1 << 63, (1 << 64) - 1
+
+
+class Member(NamedTuple):
+    """As much of a file as cutting needs."""
+
+    number: int
+    size: int
+    weight: int  # with its frames decoded
+    frames: int
+    likeness: int | None  # equal for likely copies
 
 
 def identity_of(source: Source) -> Identity | None:
     return source.instance.identity if source.instance else None
 
 
-def group_into_packs(sources: Iterable[Source]) -> list[list[Source]]:
-    """Each pack's files, in order of position and time."""
-    studies: dict[Hashable, dict[bytes, list[Source]]] = defaultdict(lambda: defaultdict(list))
-    for source in sources:
-        identity = identity_of(source)
-        studies[_study_key(source)][identity.series_uid if identity else b""].append(source)
-
-    packs: list[list[Source]] = []
-    for study in studies.values():
-        loose, tiny = [], []
-        for series in study.values():
-            series.sort(key=_order)
-            if len(series) == 1:  # some exports give every slice a series of its own
-                loose += series
-            elif sum(source.size for source in series) < _TINY_SERIES_BYTES:
-                tiny += series
-            else:
-                packs += _cut(series)
-        packs += _cut(sorted(loose, key=_order) + tiny)
-    return packs
+def member_of(source: Source, number: int) -> Member:
+    instance = source.instance
+    frames = instance.frames if instance else ()
+    weight = max(source.size, len(frames) * frames[0].format.size if frames else 0)
+    likeness = hash(instance) if instance else None
+    return Member(number, source.size, min(weight, _SIGN - 1), len(frames), likeness)
 
 
-def _study_key(source: Source) -> Hashable:
-    identity = identity_of(source)
+def study_key(source: Source) -> bytes:
+    identity, folder = identity_of(source), source.path.rpartition(b"/")[0]
     if identity is None:
         # An image that names nobody may be anybody's, so it stays out of the other files' packs.
-        return (
-            source.path.rpartition(b"/")[0] if source.instance and source.instance.frames else None
-        )
+        return _digest(folder) if source.instance and source.instance.frames else NOBODYS
     study = identity.study_uid or identity.series_uid
     if not study and not identity.patient_id:
-        study = source.path.rpartition(b"/")[0]
-    return identity.patient_id, identity.patient_name, study
+        study = folder
+    return _digest(identity.patient_id, identity.patient_name, study)
 
 
-def _order(source: Source) -> tuple[Place, bytes]:
-    """Where headers do not tell, names do, with their numbers compared as numbers."""
+def order_key(source: Source) -> bytes:
+    """Sorts by place. Where headers do not tell, names do, with numbers compared as numbers."""
     name = re.sub(rb"\d+", lambda digits: digits[0].zfill(20), source.path)
-    return source.instance.place if source.instance else _NOWHERE, name
+    if source.instance is None:
+        return b"\0" + name
+    orientation, depth, time = source.instance.place
+    values = [value + 0.0 for value in (*orientation, depth, *time)]  # -0.0 becomes 0.0
+    words = struct.unpack(f">{len(values)}Q", struct.pack(f">{len(values)}d", *values))
+    rising = (word ^ (_ALL_BITS if word & _SIGN else _SIGN) for word in words)
+    return struct.pack(f">B{len(values)}Q", len(values), *rising) + name
 
 
-def _cut(sources: list[Source]) -> Iterator[list[Source]]:
-    pack: list[Source] = []
-    size = frames = 0
-    for source in sources:
-        own = source.instance.frames if source.instance else ()
-        weight = max(source.size, len(own) * own[0].format.size if own else 0)  # once decoded
+def cut(members: Iterable[Member]) -> Iterator[list[Member]]:
+    pack: list[Member] = []
+    weight = frames = 0
+    for member in members:
         # A likely copy of the last file may overfill the pack, since there it is stored only once.
-        copy = bool(pack and source.instance) and source.instance == pack[-1].instance
+        copy = pack and member.likeness is not None and member.likeness == pack[-1].likeness
         slack = 1.25 if copy else 1
         if pack and (
-            size + weight > _PACK_BYTES * slack
+            weight + member.weight > _PACK_BYTES * slack
             or len(pack) >= _PACK_FILES * slack
-            or frames + len(own) > MAX_FRAMES
+            or frames + member.frames > MAX_FRAMES
         ):
             yield pack
-            pack, size, frames = [], 0, 0
-        pack.append(source)
-        size, frames = size + weight, frames + len(own)
+            pack, weight, frames = [], 0, 0
+        pack.append(member)
+        weight, frames = weight + member.weight, frames + member.frames
     if pack:
         yield pack
+
+
+def _digest(*parts: bytes) -> bytes:
+    return hashlib.sha256(repr(parts).encode()).digest()[:16]

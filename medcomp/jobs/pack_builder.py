@@ -70,6 +70,7 @@ class PackBuilder:
                     s.content,
                     numbers[who] if who else None,
                     *way,
+                    since=s.since,
                 )
             )
             routes.append(self._route(originals[s.content] if s.kind == Kind.FILE else s))

@@ -1,110 +1,126 @@
 """Writes one pack, and gives it its name only once every file in it came back exactly."""
 
-import contextlib
 import errno
 import logging
 import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
+from functools import partial
+from typing import IO
 
-from medcomp.errors import MedcompError
+from medcomp.errors import cause_of
 from medcomp.jobs.frame_coder import CODEC_FAILED, FrameCoder
 from medcomp.jobs.pack_builder import PackBuilder, Route
+from medcomp.jobs.plan import OUT_OF_TIME, Plan
 from medcomp.jobs.progress import Meter
 from medcomp.jobs.results import Problem, problem
+from medcomp.jobs.runner import batched
 from medcomp.jobs.sources import Source, unreadable
-from medcomp.store.assembly import Assembler
 from medcomp.store.drafts import new_draft
-from medcomp.store.folder import Store
 from medcomp.store.index import Kind
 from medcomp.store.pack import Pack, write_pack
+from medcomp.store.publishing import MISREAD, misread_entries, publish, read_back
+from medcomp.store.store import Store
+from medcomp.workers import Workers
 
 _log = logging.getLogger(__name__)
 _SPOOL_IN_MEMORY = 16 << 20
-_MISREAD = "a new pack did not read back as it was written"
 _CHANGED = "changed or vanished while being read; archive it again once it is complete"
 
 
 @dataclass
-class Outcome:
-    name: str = ""
-    pack: Pack | None = None
+class Packed:
     sources: list[Source] = field(default_factory=list)  # in the order of the pack's entries
+    pack: Pack | None = None
     routes: list[Route] = field(default_factory=list)
     problems: list[Problem] = field(default_factory=list)
-    write_error: OSError | None = None
+    failure: str | None = None  # why none of `sources` was stored
+    hopeless: bool = False  # further packs would fail too
 
 
 @dataclass(frozen=True)
 class Packer:
+    plan: Plan
     store: Store
     run: int
-    coder: FrameCoder
-    meter: Meter
+    sources: list[Source]
 
-    def pack(self, sources: list[Source]) -> Outcome:
-        outcome = Outcome()
-        for source, failure in zip(sources, self.coder.workers.map(_hash, sources), strict=True):
-            if failure:
-                outcome.problems.append(failure)
-            else:
-                outcome.sources.append(source)
+    @property
+    def size(self) -> int:
+        return sum(source.size for source in self.sources)
+
+    def perform(self, workers: Workers, meter: Meter) -> Packed:
+        if self.plan.is_late:
+            return Packed(self.sources, failure=OUT_OF_TIME, hopeless=True)
+        outcome = hashed(self.sources, workers)
         try:
-            self._write_until_right(outcome)
+            self._write_until_right(outcome, workers, meter)
         except OSError as error:
-            outcome.write_error = error
+            outcome.failure = f"cannot write to the store: {cause_of(error)}"
+            outcome.hopeless = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
         return outcome
 
-    def _write_until_right(self, outcome: Outcome) -> None:
+    def failed(self, cause: str) -> Packed:
+        return Packed(self.sources, failure=cause)
+
+    def _write_until_right(self, outcome: Packed, workers: Workers, meter: Meter) -> None:
         """Each failed attempt drops files or stores more of them as bytes, so this ends."""
         as_bytes: set[bytes] = set()
-        while outcome.sources and (wrong := self._attempt(outcome, as_bytes)):
+        while outcome.sources and (wrong := self._attempt(outcome, as_bytes, workers, meter)):
             dropped = {source: fault for source in wrong if (fault := _source_fault(source))}
             if not dropped:
                 suspects = {s.content for s in wrong if s.instance and s.instance.frames}
                 if suspects <= as_bytes:
-                    raise OSError(errno.EIO, _MISREAD)
+                    raise OSError(errno.EIO, MISREAD)
                 _log.warning("%s: %s, so they are stored as bytes", wrong[0].location, CODEC_FAILED)
                 as_bytes |= suspects
             outcome.problems += dropped.values()
             outcome.sources = [source for source in outcome.sources if source not in dropped]
 
-    def _attempt(self, outcome: Outcome, as_bytes: set[bytes]) -> list[Source]:
+    def _attempt(
+        self, outcome: Packed, as_bytes: set[bytes], workers: Workers, meter: Meter
+    ) -> list[Source]:
         """Publish the pack, or else return the files that did not come back from it."""
-        with new_draft(self.store.drafts) as draft:
-            with tempfile.SpooledTemporaryFile(
-                _SPOOL_IN_MEMORY, dir=str(self.store.drafts)
-            ) as spool:
-                builder = PackBuilder(self.coder, spool, self.meter)
+        drafts = self.store.drafts
+        with new_draft(drafts) as draft:
+            with tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY, dir=str(drafts)) as spool:
+                builder = PackBuilder(coder_for(self.plan, workers), spool, meter)
                 index, outcome.routes = builder.build(self.run, outcome.sources, as_bytes)
-                write_pack(draft.file, index, spool)
-            draft.sync()
-            pack = _reopen(draft.path)
-            entries = zip(outcome.sources, pack.index.entries, strict=True)
-            files = {source: entry for source, entry in entries if entry.kind == Kind.FILE}
-            assembler = Assembler(pack, list(files.values()), self.coder.workers)
-            wrong = [source for source, entry in files.items() if assembler.fault(entry)]
+                write_pack(draft.file, index, _blocks(spool), self.plan.parity_share)
+            pack = read_back(draft)
+            wrong = [outcome.sources[number] for number in misread_entries(pack, workers)]
             if not wrong:
-                outcome.name = self.store.name_for(pack.name)
-                pack.path = self.store.pack_path(outcome.name)
-                draft.publish(pack.path)
+                publish(self.store, draft, pack)
                 outcome.pack = pack
             return wrong
 
 
-def _reopen(path: Path) -> Pack:
-    with contextlib.suppress(MedcompError):
-        pack = Pack(path)
-        if not pack.flaws:
-            return pack
-    raise OSError(errno.EIO, _MISREAD)
+def coder_for(plan: Plan, workers: Workers) -> FrameCoder:
+    return FrameCoder(plan.codec, plan.options, workers)
+
+
+def hashed(sources: list[Source], workers: Workers) -> Packed:
+    """The sources that could be hashed, and the problems of the others."""
+    outcome = Packed()
+    for batch in workers.map(lambda some: [(s, _hash(s)) for s in some], batched(sources, 16)):
+        for source, failure in batch:
+            if failure:
+                outcome.problems.append(failure)
+            else:
+                outcome.sources.append(source)
+    return outcome
+
+
+def _blocks(spool: IO[bytes]) -> Iterator[bytes]:
+    spool.seek(0)
+    return iter(partial(spool.read, 1 << 20), b"")
 
 
 def _hash(source: Source) -> Problem | None:
     if source.kind != Kind.FILE:
         return None
     try:
-        source.content = source.sha256()
+        source.content = source.content or source.sha256()
     except OSError as error:
         return unreadable(source.location, error)
     return problem(source.location, _CHANGED) if source.has_changed() else None

@@ -9,7 +9,9 @@ Progress: TypeAlias = Callable[[str, int, int | None], None]
 
 
 class Meter:
-    def __init__(self, progress: Progress | None, stage: str, total: int | None = None) -> None:
+    def __init__(
+        self, progress: Progress | None = None, stage: str = "", total: int | None = None
+    ) -> None:
         self._progress = progress
         self._stage = stage
         self._total = total

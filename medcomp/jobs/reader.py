@@ -10,14 +10,16 @@ from datetime import datetime
 from typing import TYPE_CHECKING, Any, Self
 
 from medcomp.dicom.identity import Identity
-from medcomp.errors import DamagedError, MedcompError, UsageError
+from medcomp.errors import DamagedError, UsageError
 from medcomp.jobs.results import Problem
-from medcomp.jobs.visits import pack_fault
-from medcomp.store.assembly import Assembler
-from medcomp.store.catalog import Catalog, Row
-from medcomp.store.folder import AnyPath, Store
+from medcomp.jobs.visits import open_visit, pack_fault
+from medcomp.store.assembly import Assembler, UnreadError
+from medcomp.store.catalog import Catalog
 from medcomp.store.index import Kind
+from medcomp.store.rows import Row
 from medcomp.store.selection import Selection, time_of_run
+from medcomp.store.storage import AnyPath
+from medcomp.store.store import Store
 from medcomp.workers import Workers
 
 if TYPE_CHECKING:
@@ -87,13 +89,7 @@ class StoreReader:
         selection = Selection(
             patient=patient, study=study, series=series, path=path, as_of=self._as_of
         )
-        groups: dict[tuple[bytes, ...], list[Row]] = defaultdict(list)
-        for row in self._rows(selection, every_version=False):
-            if who := row.identity:
-                groups[who.patient_id, who.patient_name, who.study_uid, who.series_uid].append(row)
-        return sorted(
-            map(_series, groups.values()), key=lambda s: (s.patient_id, s.study_date, s.series_uid)
-        )
+        return series_of(map(_stored_file, self._rows(selection, every_version=False)))
 
     def files(
         self,
@@ -113,14 +109,8 @@ class StoreReader:
 
     def problems(self) -> list[Problem]:
         """The packs that are missing or have no readable index. `verify` looks deeper."""
-        found = []
-        for name in self._catalog.packs(Selection()):
-            if not (self._catalog.is_present(name) and self._catalog.knows(name)):
-                try:
-                    self._store.open_pack(name)
-                except (MedcompError, OSError) as error:
-                    found.append(Problem(str(self._store.pack_path(name)), pack_fault(error)))
-        return found
+        visits = (open_visit(self._store, name) for name in self._catalog.troubled())
+        return [found for visit in visits for found in visit.problems()]
 
     def read(self, file: StoredFile | AnyPath) -> bytes:
         """A file's exact bytes. Only the chunks that hold it are decoded."""
@@ -172,10 +162,10 @@ class StoreReader:
                 wanted = [row for row in rows if row.pack == name]
                 try:
                     contents.update(self._read_pack(name, wanted, workers))
-                except (DamagedError, OSError) as error:
-                    raise DamagedError(
-                        f"{self._store.pack_path(name)}: {pack_fault(error)}"
-                    ) from None
+                except (DamagedError, UnreadError, OSError) as error:
+                    gone = isinstance(error, DamagedError | FileNotFoundError)
+                    message = f"{self._store.storage.location(name)}: {pack_fault(error)}"
+                    raise (DamagedError if gone else UnreadError)(message) from None
         return [contents[row] for row in rows]
 
     def _read_pack(
@@ -196,18 +186,29 @@ def open(store: AnyPath, *, as_of: datetime | None = None, jobs: int | None = No
     return StoreReader(store, as_of=as_of, jobs=jobs)
 
 
+def series_of(files: Iterable[StoredFile]) -> list[Series]:
+    groups: dict[tuple[bytes, ...], list[StoredFile]] = defaultdict(list)
+    for file in files:
+        if who := file._row.identity:
+            groups[who.patient_id, who.patient_name, who.study_uid, who.series_uid].append(file)
+    return sorted(
+        map(_series, groups.values()), key=lambda s: (s.patient_id, s.study_date, s.series_uid)
+    )
+
+
 def _stored_file(row: Row) -> StoredFile:
     return StoredFile(
         os.fsdecode(row.path), row.size, row.content.hex(), time_of_run(row.run), row.pack, row
     )
 
 
-def _series(rows: list[Row]) -> Series:
+def _series(files: list[StoredFile]) -> Series:
+    rows = [file._row for file in files]
     who = rows[0].identity or Identity()
     names = set(Identity.__struct_fields__) - {"character_set"}
     return Series(
         **{name: who.text(getattr(who, name)) for name in names},
         source_bytes=sum(row.size for row in rows),
         stored_bytes=sum(row.stored for row in rows),
-        files=tuple(map(_stored_file, rows)),
+        files=tuple(files),
     )

@@ -1,27 +1,30 @@
 """Writes a store's files back, each checked against its SHA-256 before it gets its name."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import partial
 from pathlib import Path
 
-from medcomp.errors import MedcompError, UsageError, cause_of
+from medcomp.errors import UsageError, cause_of
 from medcomp.jobs.destination import Destination
 from medcomp.jobs.progress import Meter, Progress
 from medcomp.jobs.results import Problem, RestoreResult, problem
-from medcomp.jobs.visits import Visit, count_rows, selected_bytes, visit_packs
-from medcomp.store.assembly import Assembler
-from medcomp.store.catalog import Catalog, Row
-from medcomp.store.folder import AnyPath, Store, is_inside
+from medcomp.jobs.visits import Visit, count_rows, open_visit, selected_packs
+from medcomp.store.assembly import FAULTS, Assembler
+from medcomp.store.catalog import Catalog
 from medcomp.store.index import Kind
+from medcomp.store.rows import Row
 from medcomp.store.selection import Selection
+from medcomp.store.storage import AnyPath, is_inside, is_url
+from medcomp.store.store import Store
 from medcomp.workers import Workers
 
 
 @dataclass
 class _Outcome:
+    visit: Visit
     written: list[Row] = field(default_factory=list)
     already_there: int = 0
     problems: list[Problem] = field(default_factory=list)
@@ -46,33 +49,47 @@ def restore(
     """
     selection = Selection(patient=patient, study=study, series=series, path=path, as_of=as_of)
     opened, result = Store(store), RestoreResult()
+    if is_url(dest):
+        raise UsageError(f"{dest}: files can be restored only to a folder")
     if is_inside(dest, store):
         raise UsageError(f"{dest}: the destination is inside the store; restore somewhere else")
     with Catalog(opened, distrust=True) as catalog, Workers(jobs) as workers:
-        meter = Meter(
-            progress, "Restoring", selected_bytes(catalog, selection, every_version=False)
-        )
-        destination = Destination(Path(dest), overwrite=overwrite, keep_out=opened.path)
-        visits = visit_packs(opened, catalog, selection, every_version=False)
+        sizes = selected_packs(catalog, selection, every_version=False)
+        meter = Meter(progress, "Restoring", sum(sizes.values()))
+        keep_out = None if is_url(store) else Path(store)
+        destination = Destination(Path(dest), overwrite=overwrite, keep_out=keep_out)
+        visits = _visits(catalog, sizes, selection)
         for outcome in workers.map(partial(_restore_pack, destination, workers, meter), visits):
             count_rows(result, outcome.written)
             result.already_there += outcome.already_there
-            result.problems += outcome.problems
+            result.problems += outcome.problems + outcome.visit.problems()
+            outcome.visit.note_damage(catalog)
         destination.finish_folders(lambda folder: catalog.newest(folder, selection))
     return result
+
+
+def _visits(catalog: Catalog, packs: Iterable[str], selection: Selection) -> Iterator[Visit]:
+    """A pack that cannot be opened is visited too, unless it is known to hold nothing selected."""
+    for name in packs:
+        visit = open_visit(catalog.store, name)
+        if visit.pack:
+            catalog.add(name, visit.pack)  # the pack's own index is the authority
+        visit.rows = catalog.rows(name, selection)
+        if visit.rows or not catalog.knows(name):
+            yield visit
 
 
 def _restore_pack(
     destination: Destination, workers: Workers, meter: Meter, visit: Visit
 ) -> _Outcome:
-    outcome = _Outcome()
+    outcome = _Outcome(visit)
 
     @contextlib.contextmanager
     def reporting(row: Row) -> Iterator[None]:
         try:
             yield
-        except MedcompError as error:
-            visit.faults[row.number] = str(error)
+        except FAULTS as error:
+            visit.faults[row.number] = error.with_traceback(None)
         except OSError as error:
             cause = f"not restored: {cause_of(error)}"
             outcome.problems.append(problem(destination.location(row.path), cause))
@@ -96,5 +113,4 @@ def _restore_pack(
                 destination.write_file(row, assembler.contents(entry))
                 outcome.written.append(row)
             meter.advance(row.size)
-    outcome.problems += visit.damage()
     return outcome

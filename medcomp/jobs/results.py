@@ -40,15 +40,11 @@ class Fallback:
 
     files: int = 0
     source_bytes: int = 0
-    paths: list[str] = field(default_factory=list)  # only of those that have pixels
+    paths: list[str] = field(default_factory=list)  # of the first 1,000 that have pixels
 
 
 @dataclass(kw_only=True)
 class Result:
-    """`total` and `modalities` count what the job finished; `problems` names the rest."""
-
-    total: Totals = field(default_factory=Totals)
-    modalities: dict[str, Totals] = field(default_factory=dict)
     problems: list[Problem] = field(default_factory=list)
 
     @property
@@ -57,10 +53,23 @@ class Result:
 
 
 @dataclass(kw_only=True)
-class ArchiveResult(Result):
+class CountedResult(Result):
+    """`total` and `modalities` count what the job finished; `problems` names the rest."""
+
+    total: Totals = field(default_factory=Totals)
+    modalities: dict[str, Totals] = field(default_factory=dict)
+
+
+@dataclass(kw_only=True)
+class ArchiveResult(CountedResult):
     packs: list[str] = field(default_factory=list)  # new, as paths inside the store
     changed: int = 0  # files of which the store had another version
     unchanged: int = 0  # files that the store already had
+    deferred: int = 0  # files that were written to too recently
+    filtered_out: int = 0  # files that did not meet a job's conditions
+    removed: int = 0  # files that were removed from the source
+    healed: list[str] = field(default_factory=list)  # packs that are no longer damaged or missing
+    dry_run: bool = False  # nothing was written, and stored bytes are estimates
     routes: dict[str, Totals] = field(default_factory=dict)
     fallbacks: dict[str, Fallback] = field(default_factory=dict)  # by reason
     warnings: list[Problem] = field(default_factory=list)  # archived exactly, but worth a look
@@ -68,22 +77,36 @@ class ArchiveResult(Result):
 
 
 @dataclass(kw_only=True)
-class VerifyResult(Result):
+class VerifyResult(CountedResult):
     quick: bool = False
     packs: int = 0
+    packs_left: int = 0  # for a later run, when the time was up
     compared: int | None = None  # source files found equal to their stored version
     only_in_store: int | None = None  # stored files that the source no longer has
 
 
 @dataclass(kw_only=True)
-class RestoreResult(Result):
+class RestoreResult(CountedResult):
     already_there: int = 0  # identical files that were left alone
 
 
-def count(result: Result, identity: Identity | None, files: int, sizes: tuple[int, int]) -> None:
+@dataclass(kw_only=True)
+class RepairResult(Result):
+    packs: int = 0  # that were checked
+    mended: list[str] = field(default_factory=list)  # packs and records that are whole again
+    replaced: list[str] = field(default_factory=list)  # packs whose every file is now in others
+    given_up: list[Problem] = field(default_factory=list)  # losses that were accepted
+
+
+def modality_of(identity: Identity | None) -> str:
+    return identity.modality_label if identity else NOT_DICOM
+
+
+def count(
+    result: CountedResult, identity: Identity | None, files: int, sizes: tuple[int, int]
+) -> None:
     """Add source and stored bytes to the result's total and to their modality."""
-    modality = identity.modality_label if identity else NOT_DICOM
-    for totals in (result.total, result.modalities.setdefault(modality, Totals())):
+    for totals in (result.total, result.modalities.setdefault(modality_of(identity), Totals())):
         totals.add(files, *sizes)
 
 

@@ -1,77 +1,196 @@
 """Finds what a store lacks of a source tree, and reads those files' headers."""
 
-import itertools
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from medcomp.dicom.instance import read_instance
+from medcomp.jobs.grouping import identity_of
+from medcomp.jobs.plan import Plan
 from medcomp.jobs.progress import Meter
-from medcomp.jobs.results import Problem
+from medcomp.jobs.results import ArchiveResult, Problem, problem
+from medcomp.jobs.runner import Runner, batched
 from medcomp.jobs.sources import Source, unreadable
-from medcomp.store.catalog import Catalog, Row
+from medcomp.jobs.worklist import Worklist
+from medcomp.jobs.writers import Writers
+from medcomp.store.catalog import Catalog
 from medcomp.store.index import Kind
+from medcomp.store.rows import Row
 from medcomp.store.selection import Selection
 from medcomp.workers import Workers
 
-_FILES_PER_TASK = 32
+_FILES_PER_QUERY = 512
+_FILES_PER_TASK = 64
+_IDLE_WRITER_SECONDS = 3600  # a file that is kept open for ever must be archived some time
 
 
-@dataclass
-class Scan:
-    new: list[Source] = field(default_factory=list)
-    changed: int = 0
-    unchanged: int = 0
-    problems: list[Problem] = field(default_factory=list)
+class _Finding(NamedTuple):
+    item: Source
+    row: Row | None  # the newest stored version of its path
+    equal: bool | Problem = False
 
 
-def scan(
-    items: Iterable[Source | Problem], catalog: Catalog, workers: Workers, meter: Meter
-) -> Scan:
-    found = Scan()
+@dataclass(frozen=True)
+class _Look:
+    """Compares items with their stored versions, and reads the headers of those to be stored."""
 
-    def with_stored_versions() -> Iterator[tuple[Source, Row | None]]:
+    findings: list[_Finding]
+    size: int = 0
+
+    def perform(self, workers: Workers, meter: Meter) -> list[_Finding]:
+        return [_Finding(item, row, _look(item, row)) for item, row, _ in self.findings]
+
+    def failed(self, cause: str) -> list[_Finding]:
+        return [
+            found._replace(equal=problem(found.item.location, cause)) for found in self.findings
+        ]
+
+
+class Scanner:
+    def __init__(
+        self,
+        plan: Plan,
+        catalog: Catalog,
+        prove: Callable[[str], None],
+        worklist: Worklist,
+        result: ArchiveResult,
+    ) -> None:
+        """`prove` checks a pack that the catalog cannot vouch for, and tells the catalog."""
+        self._plan = plan
+        self._catalog = catalog
+        self._prove = prove
+        self._worklist = worklist
+        self._result = result
+        self._writers = Writers()
+        self._last_folder = b""
+        self.saw_all = False
+
+    def scan(
+        self, items: Iterable[Source | Problem], root: bytes, runner: Runner, meter: Meter
+    ) -> Iterator[bool]:
+        """Fill the worklist, pausing after each step."""
+        for findings in runner.run(self._tasks(self._admitted(items, root), meter), Meter()):
+            self._take_in(findings)
+            yield True
+
+    def _admitted(self, items: Iterable[Source | Problem], root: bytes) -> Iterator[Source]:
+        filters = self._plan.filters
+        picks_files = filters.picks_files
         for item in items:
             if isinstance(item, Problem):
-                found.problems.append(item)
-                continue
-            row = catalog.newest(item.path, Selection())
-            yield item, row if row and not row.lost and catalog.is_present(row.pack) else None
+                self._result.problems.append(item)
+            elif not picks_files:
+                yield item
+            elif item.kind != Kind.FOLDER:
+                if filters.includes(item.path[len(root) + 1 :] or root):
+                    yield item
+                else:
+                    self._result.filtered_out += item.kind == Kind.FILE
 
-    candidates, seen = with_stored_versions(), []
-    tasks = iter(lambda: list(itertools.islice(candidates, _FILES_PER_TASK)), [])
-    for outcomes in workers.map(lambda task: [(*pair, _is_stored(*pair)) for pair in task], tasks):
-        for item, row, stored in outcomes:
-            if isinstance(stored, Problem):
-                found.problems.append(stored)
-            elif not stored:
-                found.new.append(item)
-                found.changed += bool(row) and item.kind == Kind.FILE
-            elif row and item.kind == Kind.FILE:
-                found.unchanged += 1
+    def _tasks(self, items: Iterator[Source], meter: Meter) -> Iterator[_Look]:
+        for batch in batched(items, _FILES_PER_QUERY):
+            if self._plan.is_late:
+                return
+            signatures, unsure = self._catalog.signatures([item.path for item in batch]), []
+            for item in batch:
+                is_file = item.kind == Kind.FILE
+                if signatures.get(item.path) == item.signature and not self._plan.remove_source:
+                    self._result.unchanged += is_file
+                elif not (is_file and self._is_being_written(item)):
+                    row = self._stored_version(item.path) if item.path in signatures else None
+                    unsure.append(_Finding(item, row))
+            meter.advance(len(batch))
+            yield from map(_Look, batched(unsure, _FILES_PER_TASK))
+        self.saw_all = True
+
+    def _is_being_written(self, item: Source) -> bool:
+        quiet = time.time() - item.written
+        if self._plan.settle_seconds and quiet < self._plan.settle_seconds:
+            self._result.deferred += 1
+            return True
+        if quiet < _IDLE_WRITER_SECONDS and self._writers.have_open(item.location):
+            cause = "is still open for writing; archive it again once it is complete"
+            self._result.problems.append(problem(item.location, cause))
+            return True
+        return False
+
+    def _stored_version(self, path: bytes) -> Row | None:
+        row = self._catalog.newest(path, Selection())
+        if row and not self._catalog.is_proven(row.pack):
+            self._prove(row.pack)
+            row = self._catalog.newest(path, Selection())
+        if row and row.pack not in self._catalog.inventory.stamps:
+            return row._replace(lost=True)
+        return row
+
+    def _take_in(self, findings: list[_Finding]) -> None:
+        seen = []
+        for item, row, equal in findings:
+            if isinstance(equal, Problem):
+                self._result.problems.append(equal)
+            elif row and not row.lost and (equal or self._only_emptied(item, row)):
+                self._keep(item, row)
                 if item.settled and row.seen != item.signature:
                     seen.append((row.pack, row.number, item.signature))
-        meter.advance(len(outcomes))
-    catalog.note_seen(seen)
-    return found
+            elif self._plan.filters.admits(identity_of(item)):
+                if row and equal:
+                    item.since = row.run
+                elif row:
+                    self._result.changed += item.kind == Kind.FILE
+                if self._plan.filters.picks_files:
+                    self._add_folders_above(item)
+                self._worklist.add_new(item)
+            else:
+                self._result.filtered_out += item.kind == Kind.FILE
+        if not self._plan.dry_run:
+            self._catalog.note_seen(seen)
 
+    def _only_emptied(self, item: Source, row: Row) -> bool:
+        """Removing files changes their folder's time, and the store should keep the true one."""
+        folder = item.kind == row.kind == Kind.FOLDER
+        return self._plan.remove_source and folder and item.mode == row.mode
 
-def _is_stored(item: Source, row: Row | None) -> bool | Problem:
-    """Whether `row` is this very item. If it is not, this reads the item's header."""
-    try:
-        if row and _equals(item, row):
-            return True
+    def _keep(self, item: Source, row: Row) -> None:
         if item.kind == Kind.FILE:
+            self._result.unchanged += 1
+            if self._plan.remove_source and self._plan.filters.admits(row.identity):
+                item.content = row.content
+                self._worklist.add_stored(row.pack, item)
+
+    def _add_folders_above(self, item: Source) -> None:
+        folder = item.parent
+        if folder and folder.path != self._last_folder:
+            self._last_folder = folder.path
+            while folder:
+                row = self._stored_version(folder.path)
+                if (
+                    not row
+                    or row.lost
+                    or not (_equals(folder, row) or self._only_emptied(folder, row))
+                ):
+                    self._worklist.add_new(folder)
+                folder = folder.parent
+
+
+def _look(item: Source, row: Row | None) -> bool | Problem:
+    try:
+        equal = bool(row and _equals(item, row))
+        if item.kind == Kind.FILE and (not equal or (row and row.lost)):
             with item.open() as file:
                 item.instance = read_instance(file, item.size)
     except OSError as error:
         return unreadable(item.location, error)
-    return False
+    return equal
 
 
 def _equals(item: Source, row: Row) -> bool:
     if (item.kind, item.size) != (row.kind, row.size):
         return False
-    if item.kind == Kind.FILE:
-        # Size and mtime prove nothing: two discs may hold different images under the same ones.
-        return item.signature == row.seen or item.sha256() == row.content
-    return (item.mode, item.mtime_ns, item.content) == (row.mode, row.mtime_ns, row.content)
+    if item.kind != Kind.FILE:
+        return (item.mode, item.mtime_ns, item.content) == (row.mode, row.mtime_ns, row.content)
+    # Size and mtime prove nothing: two discs may hold different images under the same ones.
+    if item.signature == row.seen:
+        return True
+    item.content = item.sha256()
+    return item.content == row.content

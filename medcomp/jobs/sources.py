@@ -6,9 +6,10 @@ import io
 import os
 import stat
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeAlias
 
 from medcomp.dicom.instance import Instance
 from medcomp.errors import cause_of
@@ -20,6 +21,10 @@ _KINDS = {stat.S_IFREG: Kind.FILE, stat.S_IFDIR: Kind.FOLDER, stat.S_IFLNK: Kind
 _OPEN_FLAGS = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
 _SECOND = 10**9
 _LATEST_TIME = (1 << 63) - 1
+_EARLY_1980 = 315_800_000 * _SECOND  # robocopy gives a file such a time until it is complete
+
+# Whether to pass over a path, which is relative to the source, and all below it.
+Excludes: TypeAlias = Callable[[bytes], bool]
 
 
 @dataclass(slots=True, eq=False)
@@ -34,6 +39,10 @@ class Source:
     settled: bool  # a later write would be sure to change the signature
     content: bytes = b""  # a link's target, or a file's SHA-256 once it is known
     instance: Instance | None = None
+    written: float = 0  # when it was last written to, in seconds from 1970
+    links: int = 1  # hard ones
+    parent: "Source | None" = None
+    since: int | None = None  # the run that stored this very version, before it was lost
 
     def open(self) -> io.BufferedReader:
         return open(
@@ -53,26 +62,45 @@ class Source:
 
     def has_changed(self) -> bool:
         try:
-            return _signature(os.lstat(self.location)) != self.signature
+            status = os.lstat(self.location)
         except OSError:
             return True
+        # Removing another hard link to it changes the last part, and no content.
+        parts = -1 if status.st_nlink < self.links else None
+        return _signature(status).split()[:parts] != self.signature.split()[:parts]
 
 
-def walk(source: Path, name: bytes) -> Iterator[Source | Problem]:
-    """Everything in the tree, each folder before its contents."""
-    pending = [(os.path.realpath(source), name)]
-    while pending:
-        location, path = pending.pop()
+def walk(source: Path, name: bytes, excludes: Excludes) -> Iterator[Source | Problem]:
+    """Everything in the tree, each folder before its contents. No listing is held in memory."""
+    levels: list[Iterator[tuple[str, bytes, Source | None]]]
+    levels = [iter([(os.path.realpath(source), name, None)])]
+    while levels:
         try:
-            found = _look_at(location, path)
-            yield found
-            if isinstance(found, Source) and found.kind == Kind.FOLDER:
-                for child in sorted(os.listdir(location), reverse=True):
-                    pending.append(
-                        (os.path.join(location, child), path + b"/" + os.fsencode(child))
-                    )
+            location, path, parent = next(levels[-1])
+        except StopIteration:
+            levels.pop()
+            continue
         except OSError as error:
-            yield unreadable(location, error)
+            yield unreadable(error.filename, error)
+            continue
+        if parent and excludes(path[len(name) + 1 :]):
+            continue
+        try:
+            found = _look_at(location, path, parent)
+        except OSError as error:
+            found = unreadable(location, error)
+        yield found
+        if isinstance(found, Source) and found.kind == Kind.FOLDER:
+            levels.append(_children(found))
+
+
+def _children(folder: Source) -> Iterator[tuple[str, bytes, Source]]:
+    try:
+        with os.scandir(folder.location) as entries:
+            for entry in entries:
+                yield entry.path, folder.path + b"/" + os.fsencode(entry.name), folder
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, folder.location) from None
 
 
 def clamp_time(nanoseconds: int) -> int:
@@ -83,26 +111,30 @@ def unreadable(location: str, error: OSError) -> Problem:
     return problem(location, f"cannot be read: {cause_of(error)}")
 
 
-def _look_at(location: str, path: bytes) -> Source | Problem:
+def _look_at(location: str, path: bytes, parent: Source | None) -> Source | Problem:
     now, status = time.time_ns(), os.lstat(location)
     kind = _KINDS.get(stat.S_IFMT(status.st_mode))
     if kind is None:
         return problem(location, "is a pipe, socket or device, which a store cannot hold")
     # Two writes within one tick of the file system's clock leave the same times.
     tick = _SECOND // 50 if status.st_ctime_ns % (_SECOND // 100) else 2 * _SECOND
+    mtime = status.st_mtime_ns
     return Source(
         location=location,
         path=path,
         kind=kind,
         mode=stat.S_IMODE(status.st_mode),
-        mtime_ns=clamp_time(status.st_mtime_ns),
+        mtime_ns=clamp_time(mtime),
         size=status.st_size if kind == Kind.FILE else 0,
         signature=_signature(status),
         settled=status.st_ctime_ns + tick < now,
         content=os.fsencode(os.readlink(location)) if kind == Kind.LINK else b"",
+        written=(mtime if _EARLY_1980 < mtime <= now + _SECOND else status.st_ctime_ns) / _SECOND,
+        links=status.st_nlink,
+        parent=parent,
     )
 
 
 def _signature(status: os.stat_result) -> str:
-    facts = (status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino, status.st_dev)
-    return " ".join(f"{fact:x}" for fact in facts)
+    """Without the device's number, which differs between mounts of one share."""
+    return f"{status.st_size:x} {status.st_mtime_ns:x} {status.st_ino:x} {status.st_ctime_ns:x}"

@@ -1,18 +1,24 @@
 """Proves that a store still gives its files back, and that they equal a source's."""
 
-from functools import partial
+import math
+import time
+from collections.abc import Iterator
+from datetime import timedelta
 from pathlib import Path
 
+from medcomp.errors import UsageError
+from medcomp.jobs.checks import Check, TimedCheck, note_check
 from medcomp.jobs.compare import compare_source
 from medcomp.jobs.exports import stored_name
+from medcomp.jobs.log import logged_in
 from medcomp.jobs.progress import Meter, Progress
 from medcomp.jobs.results import VerifyResult, problem
-from medcomp.jobs.visits import Visit, count_rows, selected_bytes, visit_packs
-from medcomp.store.assembly import Assembler, checksum_fault
+from medcomp.jobs.runner import Runner, open_runner
+from medcomp.jobs.visits import count_rows, selected_packs
 from medcomp.store.catalog import Catalog
-from medcomp.store.folder import AnyPath, Store
 from medcomp.store.selection import Selection
-from medcomp.workers import Workers
+from medcomp.store.storage import AnyPath
+from medcomp.store.store import MARKER, Store
 
 
 def verify(
@@ -25,69 +31,71 @@ def verify(
     study: str | None = None,
     series: str | None = None,
     path: str | None = None,
+    budget: timedelta | None = None,
     jobs: int | None = None,
+    scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> VerifyResult:
     """Decode every stored version of the selected files, and check its SHA-256.
 
     `quick` checks only that every pack is there and passes its checksums. `against` also compares
-    a source, stored under `name`, with the newest versions.
+    a source, stored under `name`, with the newest versions. With a `budget`, the packs that were
+    checked least recently go first, and none is begun once the time is up.
     """
+    deadline = math.inf if budget is None else time.time() + budget.total_seconds()
     selection = Selection(patient=patient, study=study, series=series, path=path)
+    if budget is not None and (against is not None or not selection.is_everything):
+        raise UsageError("a time budget rolls through the whole store; drop the other conditions")
     opened, result = Store(store), VerifyResult(quick=quick)
     root = b"" if against is None else stored_name(Path(against), name)
-    with Catalog(opened, distrust=True) as catalog, Workers(jobs) as workers:
-        meter = Meter(progress, "Verifying", selected_bytes(catalog, selection, every_version=True))
-        check = partial(
-            _check_checksums if quick else _check_contents, workers=workers, meter=meter
-        )
-        for visit in workers.map(
-            check, visit_packs(opened, catalog, selection, every_version=True)
-        ):
-            _take_in(visit, catalog, result)
+    with (
+        open_runner(jobs, scheduler) as runner,
+        logged_in(opened, "verify", result),
+        Catalog(opened, distrust=True) as catalog,
+    ):
+        _check_packs(catalog, selection, deadline, runner, progress, result)
         if against is not None:
             roots = catalog.roots()
             if name is None and len(roots) == 1 and catalog.newest(root, Selection()) is None:
                 (root,) = roots
-            compare_source(Path(against), root, catalog, selection, workers, progress, result)
-    for record in filter(None, [opened.marker_flaw, *opened.recorded_packs()[1]]):
-        cause = "is missing or damaged, which costs no file; delete it and archive again"
-        result.problems.append(problem(opened.path / record, cause))
+            compare_source(
+                Path(against), root, catalog, selection, runner.workers, progress, result
+            )
+        for record in [MARKER] * opened.lacks_marker + catalog.inventory.damaged_records:
+            cause = "is missing or damaged, which costs no file; run `medcomp repair`"
+            result.problems.append(problem(opened.storage.location(record), cause))
+        if result.packs_left and not catalog.remembers:
+            cause = "its catalog cannot be written, so the next run would check the same packs"
+            result.problems.append(problem(opened.location, cause))
     return result
 
 
-def _check_contents(visit: Visit, workers: Workers, meter: Meter) -> Visit:
-    if visit.pack:
-        files = visit.files()
-        assembler = Assembler(visit.pack, [entry for _, entry in files], workers)
-        for row, entry in files:
-            if fault := assembler.fault(entry):
-                visit.faults[row.number] = fault
-            meter.advance(row.size)
-    return visit
+def _check_packs(
+    catalog: Catalog,
+    selection: Selection,
+    deadline: float,
+    runner: Runner,
+    progress: Progress | None,
+    result: VerifyResult,
+) -> None:
+    sizes = selected_packs(catalog, selection, every_version=True)
+    troubled, last = set(catalog.troubled()), catalog.last_checks(quick=result.quick)
+    others = sorted(sizes.keys() - troubled, key=lambda name: (last.get(name, 0), name))
+    # Known damage is reported by every run, and each run gets at least one pack further.
+    always = [*sorted(sizes.keys() & troubled), *others[:1]]
 
+    def tasks() -> Iterator[TimedCheck]:
+        for names, limit in (always, math.inf), (others[1:], deadline):
+            for name in names:
+                if time.time() > limit:
+                    return
+                check = Check(catalog.store, name, result.quick, selection, sizes[name])
+                yield TimedCheck(check, limit)
 
-def _check_checksums(visit: Visit, workers: Workers, meter: Meter) -> Visit:
-    if visit.pack:
-        files = visit.files()
-        numbers = sorted({number for _, entry in files for number in entry.chunks})
-        faults = dict(
-            zip(numbers, workers.map(partial(checksum_fault, visit.pack), numbers), strict=True)
-        )
-        for row, entry in files:
-            if fault := next(filter(None, map(faults.get, entry.chunks)), None):
-                visit.faults[row.number] = fault
-            meter.advance(row.size)
-    return visit
-
-
-def _take_in(visit: Visit, catalog: Catalog, result: VerifyResult) -> None:
-    result.packs += 1
-    result.problems += visit.damage()
-    lost = {row.number for row in visit.rows if visit.failure or row.number in visit.faults}
-    count_rows(result, (row for row in visit.rows if row.number not in lost))
-    # A quick check cannot clear what a full one found.
-    judged = (row for row in visit.rows if row.number in lost or not result.quick)
-    catalog.note_lost((visit.name, row.number, row.number in lost) for row in judged)
-    if visit.pack:
-        result.problems += [problem(visit.location, flaw) for flaw in visit.pack.flaws]
+    meter = Meter(progress, "Verifying", sum(sizes.values()))
+    for visit in filter(None, runner.run(tasks(), meter)):
+        note_check(visit, catalog, selection, quick=result.quick)
+        result.packs += 1
+        result.problems += visit.problems()
+        count_rows(result, visit.sound_rows())
+    result.packs_left = len(sizes) - result.packs

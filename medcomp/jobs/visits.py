@@ -1,29 +1,42 @@
-"""Goes through the packs that hold a selection, for the jobs that read a store."""
+"""One pack's selected entries and what became of them, for the jobs that read a store."""
 
 import os
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from medcomp.errors import MedcompError, NewerFormatError, UsageError, cause_of
-from medcomp.jobs.results import Problem, Result, count
-from medcomp.store.catalog import Catalog, Row
-from medcomp.store.folder import Store
+from medcomp.errors import DamagedError, MedcompError, NewerFormatError, UsageError, cause_of
+from medcomp.jobs.results import CountedResult, Problem, count
+from medcomp.store.assembly import UnreadError
+from medcomp.store.catalog import Catalog
 from medcomp.store.index import Entry, Kind
 from medcomp.store.pack import Pack
+from medcomp.store.rows import Row
 from medcomp.store.selection import Selection
+from medcomp.store.store import Store
 
 
 @dataclass
 class Visit:
-    """One pack's selected entries, and what became of them."""
-
     name: str
     location: str
-    pack: Pack | None
-    rows: list[Row]
-    failure: str | None = None  # why the pack could not be opened
-    faults: dict[int, str] = field(default_factory=dict)  # by entry number
+    pack: Pack | None = None
+    failure: MedcompError | None = None  # why the pack could not be opened
+    rows: list[Row] = field(default_factory=list)
+    faults: dict[int, MedcompError] = field(default_factory=dict)  # by entry number
+    flaws: list[MedcompError] = field(default_factory=list)  # they cost no file
+
+    @property
+    def errors(self) -> list[MedcompError]:
+        return [*filter(None, [self.failure]), *self.faults.values(), *self.flaws]
+
+    @property
+    def is_damaged(self) -> bool:
+        return any(isinstance(error, DamagedError) for error in self.errors)
+
+    @property
+    def is_conclusive(self) -> bool:
+        """A pack that is out of reach, or too new, may be perfectly sound."""
+        return all(isinstance(error, DamagedError) for error in self.errors)
 
     def files(self) -> list[tuple[Row, Entry]]:
         entries = self.pack.index.entries if self.pack else []
@@ -31,59 +44,61 @@ class Visit:
             (row, entries[row.number]) for row in self.rows if entries and row.kind == Kind.FILE
         ]
 
-    def damage(self) -> list[Problem]:
-        """A problem for each cause, naming the files that it costs."""
-        lost = defaultdict(list)
-        if self.failure:
-            lost[self.failure] = [os.fsdecode(row.path) for row in self.rows]
+    def sound_rows(self) -> list[Row]:
+        return [row for row in self.rows if not self._fault(row)]
+
+    def lost_rows(self) -> list[Row]:
+        return [row for row in self.rows if isinstance(self._fault(row), DamagedError)]
+
+    def problems(self) -> list[Problem]:
+        """One for each cause, naming the files that it costs."""
+        costs: dict[str, list[str]] = {str(error): [] for error in self.errors}
         for row in self.rows:
-            if row.number in self.faults:
-                lost[self.faults[row.number]].append(os.fsdecode(row.path))
-        return [Problem(self.location, cause, tuple(paths)) for cause, paths in lost.items()]
+            if fault := self._fault(row):
+                costs[str(fault)].append(os.fsdecode(row.path))
+        return [Problem(self.location, cause, tuple(paths)) for cause, paths in costs.items()]
+
+    def note_damage(self, catalog: Catalog) -> None:
+        """So that archiving the source again stores what is lost."""
+        if self.is_damaged:
+            catalog.note_damage(self.name, (row.number for row in self.lost_rows()))
+
+    def _fault(self, row: Row) -> MedcompError | None:
+        return self.failure or self.faults.get(row.number)
 
 
-def visit_packs(
-    store: Store, catalog: Catalog, selection: Selection, *, every_version: bool
-) -> Iterator[Visit]:
-    """A pack that cannot be opened is visited too, unless it is known to hold nothing selected."""
-    for name in catalog.packs(selection):
-        path = store.pack_path(name)
-        rows = catalog.rows(name, selection, every_version=every_version)
-        irrelevant = not rows and catalog.knows(name)
-        if irrelevant and not selection.is_everything:
-            continue
-        try:
-            pack = store.open_pack(name)
-        except (MedcompError, OSError) as error:
-            if isinstance(error, NewerFormatError) and store.is_single_pack:
-                raise
-            if every_version or not irrelevant:
-                yield Visit(name, str(path), None, rows, pack_fault(error))
-            continue
-        catalog.add(name, pack)  # the pack's own index is the authority
-        yield Visit(
-            name, str(path), pack, catalog.rows(name, selection, every_version=every_version)
-        )
+def open_visit(store: Store, name: str) -> Visit:
+    """A visit without its rows."""
+    visit = Visit(name, store.storage.location(name))
+    try:
+        visit.pack = store.open_pack(name)
+    except (DamagedError, NewerFormatError) as error:
+        if isinstance(error, NewerFormatError) and store.single_pack:
+            raise
+        visit.failure = error.with_traceback(None)
+    except FileNotFoundError as error:
+        visit.failure = DamagedError(pack_fault(error))
+    except OSError as error:
+        visit.failure = UnreadError(f"it cannot be read: {cause_of(error)}")
+    return visit
 
 
 def pack_fault(error: Exception) -> str:
     return "the pack is missing" if isinstance(error, FileNotFoundError) else cause_of(error)
 
 
-def selected_bytes(catalog: Catalog, selection: Selection, *, every_version: bool) -> int:
-    """The size of the selected files. Raises `UsageError` if a selector surely matches nothing."""
-    size, matched = 0, selection.is_everything
-    for name in catalog.packs(selection):
-        rows = catalog.rows(name, selection, every_version=every_version)
-        size += sum(row.size for row in rows)
-        matched = matched or bool(rows) or not catalog.knows(name)
-    if not matched:
+def selected_packs(
+    catalog: Catalog, selection: Selection, *, every_version: bool
+) -> dict[str, int]:
+    """The selected bytes by pack. Raises `UsageError` if a selector surely matches nothing."""
+    sizes = catalog.packs(selection, every_version=every_version)
+    if not sizes and not selection.is_everything:
         raise UsageError(
             "nothing in the store matches the selection; `medcomp list` shows what it has"
         )
-    return size
+    return sizes
 
 
-def count_rows(result: Result, rows: Iterable[Row]) -> None:
+def count_rows(result: CountedResult, rows: Iterable[Row]) -> None:
     for row in rows:
         count(result, row.identity, row.kind == Kind.FILE, (row.size, row.stored))

@@ -72,10 +72,9 @@ class _Window(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         member = self._member
-        assert member.spool
         with _spool_lock:
-            member.spool.seek(member.start + self._position)
-            data = member.spool.read(max(0, min(len(buffer), member.size - self._position)))
+            os.lseek(member.spool, member.start + self._position, os.SEEK_SET)
+            data = os.read(member.spool, max(0, min(len(buffer), member.size - self._position)))
         buffer[: len(data)] = data
         self._position += len(data)
         return len(data)
@@ -86,7 +85,7 @@ _spool_lock = threading.Lock()
 
 @dataclass(slots=True, eq=False)
 class _Member(Source):
-    spool: IO[bytes] | None = None
+    spool: int = -1  # a file descriptor, which can be pickled
     start: int = 0
 
     def open(self) -> io.BufferedReader:
@@ -135,6 +134,8 @@ def unwrap(wrapper: Path, root: bytes, spool: IO[bytes] | None) -> list[Source |
             members[path] = _Member(
                 str(wrapper), path, Kind.FOLDER, 0o755, status.st_mtime_ns, 0, "", False
             )
+    for path, member in members.items():
+        member.parent = members.get(path.rpartition(b"/")[0])
     return [*members.values(), *problems]
 
 
@@ -158,10 +159,10 @@ def _add(
     if listed.encrypted:
         return "is encrypted; unpack it and archive the folder"
     mtime_ns = clamp_time(round(listed.mtime * 1e6) * 1000)
-    member = _Member(location, path, listed.kind, listed.mode, mtime_ns, 0, "", False, spool=spool)
+    member = _Member(location, path, listed.kind, listed.mode, mtime_ns, 0, "", False)
     try:
         if listed.kind != Kind.FOLDER:
-            _take_content(member, listed)
+            _take_content(member, listed, spool)
     except _UNREADABLE:
         return "is damaged, or compressed in an unknown way"
     first = members.setdefault(path, member)
@@ -170,7 +171,7 @@ def _add(
     return None
 
 
-def _take_content(member: _Member, listed: _Listed) -> None:
+def _take_content(member: _Member, listed: _Listed, spool: IO[bytes] | None) -> None:
     file, digest = listed.open(), hashlib.sha256()
     if file is None:
         raise ValueError
@@ -178,14 +179,15 @@ def _take_content(member: _Member, listed: _Listed) -> None:
         if member.kind == Kind.LINK:
             member.content = file.read(MAX_PATH_BYTES).partition(b"\0")[0]
             return
-        member.start = member.spool.seek(0, os.SEEK_END) if member.spool else 0
+        if spool:
+            member.spool, member.start = spool.fileno(), spool.seek(0, os.SEEK_END)
         while block := file.read(1 << 20):
             digest.update(block)
             member.size += len(block)
             try:
-                if member.spool:
-                    member.spool.write(block)
-                    member.spool.flush()
+                if spool:
+                    spool.write(block)
+                    spool.flush()
             except OSError as error:
                 raise _SpoolError(cause_of(error)) from None
     member.content = digest.digest()

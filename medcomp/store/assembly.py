@@ -14,6 +14,13 @@ from medcomp.workers import Workers
 _MAX_HELD_BYTES = 384 << 20  # more than any pack that medcomp writes needs at once
 
 
+class UnreadError(MedcompError):
+    """Stored data is out of reach for now, which says nothing about its state."""
+
+
+# What costs one file, whereas any other error stops the job.
+FAULTS = (DamagedError, NewerFormatError, UnreadError)
+
 _Decoded: TypeAlias = memoryview | MedcompError
 
 
@@ -40,13 +47,13 @@ class Assembler:
         self._unread = sum(1 for _ in entry.steps())
         return self._checked(entry.content)
 
-    def fault(self, entry: Entry) -> str | None:
+    def fault(self, entry: Entry) -> MedcompError | None:
         """Why the file cannot be restored exactly, or None."""
         try:
             for _ in self.contents(entry):
                 pass
-        except MedcompError as error:
-            return str(error)
+        except FAULTS as error:
+            return error.with_traceback(None)
         return None
 
     def _checked(self, sha256: bytes) -> Iterator[memoryview]:
@@ -83,27 +90,27 @@ class Assembler:
             return decode_chunk(
                 self._pack.index.chunks[number], self._pack.read_chunk(number), self._workers
             )
-        except NewerFormatError as error:
-            return error
-        except (DamagedError, OSError) as error:
-            return DamagedError(_describe(self._pack, number, error))
+        except (DamagedError, NewerFormatError, OSError) as error:
+            return _fault(self._pack, number, error)
 
 
-def checksum_fault(pack: Pack, number: int) -> str | None:
+def checksum_fault(pack: Pack, number: int) -> MedcompError | None:
     """What is wrong with a chunk, as far as can be told without decoding it."""
     try:
         require_known(pack.index.chunks[number])
         pack.read_chunk(number)
-    except NewerFormatError as error:
-        return str(error)
-    except (DamagedError, OSError) as error:
-        return _describe(pack, number, error)
+    except (DamagedError, NewerFormatError, OSError) as error:
+        return _fault(pack, number, error)
     return None
 
 
-def _describe(pack: Pack, number: int, error: Exception) -> str:
+def _fault(pack: Pack, number: int, error: Exception) -> MedcompError:
+    if isinstance(error, NewerFormatError):
+        return error
+    if isinstance(error, OSError):
+        return UnreadError(f"it cannot be read: {cause_of(error)}")
     kind = "slab" if pack.index.chunks[number].slab else "chunk"
-    return f"{kind} {number} is damaged ({cause_of(error)})"
+    return DamagedError(f"{kind} {number} is damaged ({error})")
 
 
 def _perform(step: tuple[list[_Decoded], Rebuild | None]) -> _Decoded:

@@ -11,13 +11,12 @@ from typing import TypeVar
 _Result = TypeVar("_Result")
 
 _BUSY_SECONDS = 30
-_NOT_THE_FILES_FAULT = {
+_READ_ONLY = {sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN}
+_NOT_THE_FILES_FAULT = _READ_ONLY | {
     sqlite3.SQLITE_BUSY,
     sqlite3.SQLITE_LOCKED,
-    sqlite3.SQLITE_READONLY,
     sqlite3.SQLITE_IOERR,
     sqlite3.SQLITE_FULL,
-    sqlite3.SQLITE_CANTOPEN,
     sqlite3.SQLITE_PERM,
 }
 
@@ -36,6 +35,7 @@ class CacheDatabase:
         self._fill = fill
         self._connection: sqlite3.Connection | None = None
         self._replaced = False
+        self._noted_all = True
         self._lock = threading.RLock()
 
     def run(self, action: Callable[[sqlite3.Connection], _Result]) -> _Result:
@@ -53,6 +53,23 @@ class CacheDatabase:
                         raise OSError(f"cannot keep even a temporary catalog: {error}") from error
                     self._recover(self._path, error)
 
+    def attempt(self, action: Callable[[sqlite3.Connection], object]) -> None:
+        """Like `run`, for a note that is dropped if the file is read-only."""
+
+        def unless_read_only(connection: sqlite3.Connection) -> None:
+            try:
+                action(connection)
+            except sqlite3.OperationalError as error:
+                if error.sqlite_errorcode & 0xFF not in _READ_ONLY:
+                    raise
+                self._noted_all = False
+
+        self.run(unless_read_only)
+
+    @property
+    def is_lasting(self) -> bool:
+        return self._path is not None and self._noted_all
+
     def close(self) -> None:
         if self._connection:
             self._connection.close()
@@ -66,6 +83,7 @@ class CacheDatabase:
                 os.close(os.open(self._path, os.O_CREAT | os.O_EXCL, 0o600))
         connection = sqlite3.connect(self._path or "", _BUSY_SECONDS, check_same_thread=False)
         self._connection = connection
+        connection.execute("PRAGMA secure_delete = ON")  # an erased patient leaves no trace
         if not self._tables(connection):
             connection.execute("BEGIN IMMEDIATE")
             for statement in [] if self._tables(connection) else self._schema:

@@ -1,16 +1,21 @@
-"""Files that appear whole or not at all, and never in place of another."""
+"""Files that are being written, and must not outlive a failure."""
 
 import contextlib
 import errno
 import os
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
 if sys.platform != "win32":
     import fcntl
+
+_SURELY_LOCKED_SECONDS = 3600
+
+_unfinished: set[str] = set()
 
 
 class Draft:
@@ -19,31 +24,29 @@ class Draft:
         self.path = path
 
     def sync(self) -> None:
-        """Make the contents durable. Where the system allows, the next read goes to the disk."""
         self.file.flush()
-        os.fsync(self.file.fileno())
-        if hasattr(os, "posix_fadvise"):
-            os.posix_fadvise(self.file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-
-    def publish(self, path: Path) -> None:
-        """Durably give the synced draft its final name."""
-        make_folder(path.parent)
-        if sys.platform == "win32":
-            self.file.close()
-        rename_new(self.path, path)
-        sync_folder(path.parent)
+        sync_file(self.file.fileno())
 
 
 @contextlib.contextmanager
-def new_draft(folder: Path) -> Iterator[Draft]:
-    """An owner-only file in `folder`, removed unless it gets published."""
-    handle, name = tempfile.mkstemp(dir=folder)
+def new_draft(folder: Path, prefix: str = "") -> Iterator[Draft]:
+    """An owner-only file in `folder`, removed unless it gets another name."""
+    handle, name = tempfile.mkstemp(prefix=prefix, dir=folder)
     try:
-        with os.fdopen(handle, "wb") as file:
+        _unfinished.add(name)
+        with os.fdopen(handle, "r+b") as file:
             with contextlib.suppress(OSError):  # not every network file system has locks
-                _lock(file)
+                lock(file)
             yield Draft(file, Path(name))
     finally:
+        with contextlib.suppress(OSError):
+            os.unlink(name)
+        _unfinished.discard(name)
+
+
+def remove_unfinished() -> None:
+    """Remove this process's drafts, just before it exits without waiting for its threads."""
+    for name in _unfinished.copy():
         with contextlib.suppress(OSError):
             os.unlink(name)
 
@@ -52,24 +55,12 @@ def remove_abandoned(folder: Path) -> None:
     """Remove the drafts of killed runs. A living run holds a lock on each that is not empty."""
     for path in folder.iterdir():
         with contextlib.suppress(OSError):
-            if path.is_file() and path.stat().st_size:
-                with path.open("ab") as file:
-                    _lock(file)
+            status = path.stat()
+            old = status.st_mtime + _SURELY_LOCKED_SECONDS < time.time()
+            if path.is_file() and (status.st_size or old):
+                with path.open("r+b") as file:
+                    lock(file)
                 path.unlink()
-
-
-def rename_new(old: Path, new: Path) -> None:
-    """Rename, but raise `FileExistsError` rather than replace anything."""
-    try:
-        os.link(old, new)
-    except FileExistsError:
-        raise
-    except OSError:  # a file system without hard links
-        if os.path.lexists(new):
-            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST)) from None
-        os.rename(old, new)
-    else:
-        os.unlink(old)
 
 
 def make_folder(path: Path) -> None:
@@ -78,6 +69,13 @@ def make_folder(path: Path) -> None:
         make_folder(path.parent)
         path.mkdir(mode=0o700, exist_ok=True)
         sync_folder(path.parent)
+
+
+def sync_file(handle: int) -> None:
+    """Make the contents durable. Where the system allows, the next read goes to the disk."""
+    os.fsync(handle)
+    if hasattr(os, "posix_fadvise"):
+        os.posix_fadvise(handle, 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def sync_folder(path: Path) -> None:
@@ -92,6 +90,12 @@ def sync_folder(path: Path) -> None:
             os.close(handle)
 
 
-def _lock(file: IO[bytes]) -> None:
+def lock(file: IO[bytes]) -> None:
+    """Raises `BlockingIOError` if another has the lock. Closing the file, or a kill, frees it."""
     if sys.platform != "win32":  # Windows refuses to remove an open file anyway
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def owner_only(path: str, flags: int) -> int:
+    """An `opener` for files that are written in place. It follows no link."""
+    return os.open(path, flags | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0), 0o600)

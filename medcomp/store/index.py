@@ -76,6 +76,7 @@ class Entry(msgspec.Struct, frozen=True, array_like=True):
     identity: _Count | None = None
     pieces: tuple[Piece, ...] = ()
     rebuilds: tuple[Rebuild, ...] = ()
+    since: Run | None = None  # the run that first stored this version, in a pack that was damaged
 
     def steps(self) -> Iterator[tuple[tuple[Piece, ...], Rebuild | None]]:
         """The file from start to end: single pieces to copy, and groups to rebuild a frame from."""
@@ -103,6 +104,9 @@ class Index(msgspec.Struct, frozen=True, array_like=True):
     identities: list[Identity]
     chunks: list[Chunk]
     entries: list[Entry]
+
+    def run_of(self, entry: Entry) -> int:
+        return self.run if entry.since is None else min(entry.since, self.run)
 
     def shares(self, pack_size: int) -> list[int]:
         """How much of the pack each entry accounts for. They add up to `pack_size`."""

@@ -5,6 +5,8 @@ import os
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
+from medcomp.dicom.identity import Identity
+
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 
@@ -34,13 +36,24 @@ class Selection:
         return (self.as_of.astimezone() - _EPOCH) // _MICROSECOND
 
     def matches_path(self, path: bytes) -> bool:
-        if self.path is None:
-            return True
-        name, glob = os.fsdecode(path), self.path.removeprefix("./").rstrip("/")
-        literally = name == glob or name.startswith(glob + "/")  # names may hold [ and *
-        return (
-            literally or fnmatch.fnmatchcase(name, glob) or fnmatch.fnmatchcase(name, glob + "/*")
-        )
+        return self.path is None or matches_glob(os.fsdecode(path), self.path)
+
+    def matches(self, path: bytes, identity: Identity | None) -> bool:
+        if self.is_by_identity:
+            if (who := identity) is None:
+                return False
+            wanted = self.patient, self.study, self.series
+            values = who.patient_id, who.study_uid, who.series_uid
+            if any(w not in (None, who.text(v)) for w, v in zip(wanted, values, strict=True)):
+                return False
+        return self.matches_path(path)
+
+
+def matches_glob(name: str, glob: str) -> bool:
+    """Whether `glob` matches a path or a folder above it."""
+    glob = glob.removeprefix("./").rstrip("/")
+    literally = name == glob or name.startswith(glob + "/")  # names may hold [ and *
+    return literally or fnmatch.fnmatchcase(name, glob) or fnmatch.fnmatchcase(name, glob + "/*")
 
 
 def time_of_run(run: int) -> datetime:

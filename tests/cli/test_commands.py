@@ -8,7 +8,7 @@ import pytest
 
 import medcomp
 from tests.images import dicom, tissue
-from tests.trees import ROOT, SAMPLE, SAMPLE_FILES, files_below, overwrite, pack_of
+from tests.trees import SAMPLE, SAMPLE_FILES, files_below, overwrite, pack_of
 
 
 def test_the_main_job_prints_a_summary_per_modality(run, tmp_path):
@@ -113,18 +113,3 @@ def test_progress_bars_go_to_a_terminals_standard_error(store):
     assert b"Verifying" in os.read(reader, 1 << 16)
     os.close(reader)
     os.close(terminal)
-
-
-def test_the_nightly_pipeline(tmp_path):
-    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
-    command = [
-        ROOT / "pipelines/nightly-archive.sh",
-        SAMPLE,
-        tmp_path / "store",
-        tmp_path / "reports",
-    ]
-    subprocess.run(command, env=os.environ | {"PATH": path}, check=True)
-    archived, verified = (
-        json.loads(p.read_text()) for p in sorted((tmp_path / "reports").iterdir())
-    )
-    assert archived["total"]["files"] == verified["compared"] == SAMPLE_FILES

@@ -1,7 +1,6 @@
 """Damage to packs, and packs written with ill will."""
 
 import hashlib
-import io
 import shutil
 import struct
 import zlib
@@ -35,7 +34,7 @@ def file_entry(path, pieces=((0, 0, 7),)):
 def craft(path, entries, stored=PAYLOAD, codec=(0, 1), size=7, slab=None):
     chunk = Chunk(*codec, size, len(stored), zlib.crc32(stored), slab)
     with path.open("wb") as file:
-        write_pack(file, Index(1, [], [chunk], entries), io.BytesIO(stored))
+        write_pack(file, Index(1, [], [chunk], entries), [stored], 0)
     return path
 
 
@@ -128,7 +127,7 @@ def test_unknown_version_or_feature_asks_for_a_newer_medcomp(tmp_path, offset, w
     path = craft(tmp_path / "new.mcz", [file_entry(b"a")])
     data = bytearray(path.read_bytes())
     data[offset] = 2
-    data[28:32] = struct.pack("<I", zlib.crc32(data[:28]))
+    data[30:34] = struct.pack("<I", zlib.crc32(data[:30]))
     path.write_bytes(data)
     with pytest.raises(medcomp.NewerFormatError, match=f"newer medcomp \\(pack {what}"):
         medcomp.verify(path)

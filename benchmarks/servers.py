@@ -1,0 +1,125 @@
+"""A Dask cluster and an S3 server on 127.0.0.1, for benchmarks and tests."""
+
+import contextlib
+import json
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+_LOCAL_ONLY = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+_START_SECONDS = 120
+
+
+class DaskCluster:
+    """Real processes. Each worker has one thread."""
+
+    def __init__(self, folder: Path, stack: contextlib.ExitStack) -> None:
+        self.log = folder / "log"
+        self.workers: list[subprocess.Popen[bytes]] = []
+        self._folder = folder
+        self._stack = stack
+        contact = folder / "scheduler.json"
+        self.scheduler = self._start("scheduler", "--port", "0", "--scheduler-file", str(contact))
+        self.address: str = wait_for(lambda: _address_in(contact))
+
+    def add_workers(self, count: int) -> None:
+        from distributed import Client
+
+        options = ["--nthreads", "1", "--no-nanny", "--local-directory", str(self._folder)]
+        self.workers += [self._start("worker", self.address, *options) for _ in range(count)]
+        with Client(self.address, set_as_default=False) as client:
+            living = sum(worker.poll() is None for worker in self.workers)
+            wait_for(lambda: len(client.nthreads()) == living)
+
+    def _start(self, role: str, *options: str) -> subprocess.Popen[bytes]:
+        command = [sys.executable, "-m", f"distributed.cli.dask_{role}", *options, *_LOCAL_ONLY]
+        with self.log.open("ab") as log:
+            process = subprocess.Popen(command, cwd=self._folder, stdout=log, stderr=log)
+        self._stack.enter_context(process)
+        self._stack.callback(process.kill)
+        return process
+
+
+@contextlib.contextmanager
+def dask_cluster(workers: int) -> Iterator[DaskCluster]:
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        cluster = DaskCluster(Path(folder), stack)
+        cluster.add_workers(workers)
+        yield cluster
+
+
+def wait_for(condition: Callable[[], Any]) -> Any:
+    deadline = time.monotonic() + _START_SECONDS
+    while not (value := condition()):
+        if time.monotonic() > deadline:
+            raise TimeoutError
+        time.sleep(0.01)
+    return value
+
+
+def _address_in(contact: Path) -> str | None:
+    try:
+        return str(json.loads(contact.read_text())["address"])
+    except (OSError, ValueError):
+        return None
+
+
+@dataclass
+class S3Server:
+    """moto, behind a gate that notes each request and may fail it."""
+
+    client: Any = None
+    requests: list[dict[str, Any]] = field(default_factory=list)  # the HTTP parts of WSGI's
+    refusal: Callable[[str, str], str | None] = lambda method, path: None  # an HTTP status
+
+
+@contextlib.contextmanager
+def s3_server() -> Iterator[S3Server]:
+    """The environment points at it meanwhile, with dummy credentials."""
+    import boto3
+    from moto.server import DomainDispatcherApplication, create_backend_app
+    from werkzeug.serving import make_server
+
+    gate, moto = S3Server(), DomainDispatcherApplication(create_backend_app)
+
+    def application(request: dict[str, Any], respond: Any) -> Iterable[bytes]:
+        gate.requests.append({key: value for key, value in request.items() if key.isupper()})
+        if status := gate.refusal(request["REQUEST_METHOD"], request["PATH_INFO"]):
+            request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
+            respond(status, [("Content-Length", "0")])
+            return []
+        return list(moto(request, respond))
+
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server = make_server("127.0.0.1", 0, application, threaded=True)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    with tempfile.TemporaryDirectory() as state:
+        foreign = ("AWS_", "FSSPEC_")
+        environment = {k: v for k, v in os.environ.items() if not k.startswith(foreign)} | {
+            "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.port}",
+            "AWS_ACCESS_KEY_ID": "dummy",
+            "AWS_SECRET_ACCESS_KEY": "dummy",
+            "AWS_DEFAULT_REGION": "us-east-1",
+            "AWS_EC2_METADATA_DISABLED": "true",
+            "AWS_CONFIG_FILE": os.devnull,
+            "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+            "NO_PROXY": "127.0.0.1",
+            "no_proxy": "127.0.0.1",
+            "MEDCOMP_STATE_DIR": state,
+        }
+        try:
+            with mock.patch.dict(os.environ, environment, clear=True):
+                gate.client = boto3.Session().client("s3")
+                yield gate
+        finally:
+            server.shutdown()
+            server.server_close()

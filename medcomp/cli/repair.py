@@ -1,0 +1,38 @@
+from typing import Any
+
+import click
+
+import medcomp
+from medcomp.cli.options import STORE, jobs_option, reporting
+from medcomp.cli.output import counted, print_problems, print_result, progress_bars, verdict
+
+_NEXT_STEP = (
+    "To bring lost files back, archive their source again or put their pack back from a backup. "
+    "If neither exists, --accept-loss gives them up."
+)
+
+
+@click.command(short_help="Mend a store's damaged packs.")
+@click.argument("store", type=STORE)
+@click.option(
+    "--accept-loss", is_flag=True, help="Give up for good the files that cannot be brought back."
+)
+@jobs_option
+@reporting
+def repair(store: str, as_json: bool, **options: Any) -> bool:
+    """Check every pack in STORE (or one .mcz pack), and mend what its parity or spare index can.
+
+    A pack whose lost files were archived again is replaced by one with the files that survive.
+    """
+    with progress_bars() as progress:
+        result = medcomp.repair(store, progress=progress, **options)
+    if not as_json:
+        print_problems(result.given_up)
+    closing = [f"Mended {name}." for name in result.mended]
+    closing += [f"Replaced {name}: all its files are in other packs." for name in result.replaced]
+    whole = "" if result.problems else " The store is whole."
+    closing += [f"Checked {counted(result.packs, 'pack')}.{whole}"]
+    closing += verdict("FAILED", result.problems)
+    if any(found.path.endswith(".mcz") for found in result.problems):
+        closing.append(_NEXT_STEP)
+    return print_result(result, closing, as_json=as_json)

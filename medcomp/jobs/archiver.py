@@ -1,0 +1,107 @@
+"""Archives one source: heal the store, then scan and pack in rounds, then heal again."""
+
+import contextlib
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from medcomp.jobs.estimate import estimate
+from medcomp.jobs.exports import contents
+from medcomp.jobs.filing import Filer
+from medcomp.jobs.healing import Healer
+from medcomp.jobs.plan import OUT_OF_TIME, Plan
+from medcomp.jobs.progress import Meter, Progress
+from medcomp.jobs.results import ArchiveResult, problem
+from medcomp.jobs.runner import Runner
+from medcomp.jobs.scan import Scanner
+from medcomp.jobs.visits import Visit
+from medcomp.jobs.worklist import Worklist, new_worklist
+from medcomp.jobs.wrappers import is_wrapper
+from medcomp.store.catalog import Catalog
+
+_FILES_PER_ROUND = 1_000_000
+
+
+class Archiver:
+    def __init__(
+        self,
+        plan: Plan,
+        catalog: Catalog,
+        runner: Runner,
+        progress: Progress | None,
+        result: ArchiveResult,
+    ) -> None:
+        self._plan = plan
+        self._catalog = catalog
+        self._runner = runner
+        self._progress = progress
+        self._result = result
+        self._healer = Healer(catalog, runner.workers, mended=result.healed, replaced=result.healed)
+        self._filer = Filer(plan, catalog, result)
+        self._examined: dict[str, Visit | None] = {}  # and what is still wrong
+        self._doubted: set[str] = set()
+
+    def archive(self, source: Path, root: bytes) -> None:
+        if self._plan.dry_run:
+            self._scan_and_pack(source, root)
+            return
+        try:
+            self._heal_troubled()
+            packs = len(self._result.packs)
+            self._scan_and_pack(source, root)
+            if len(self._result.packs) > packs:
+                self._heal_troubled()
+        finally:
+            self._filer.finish()
+        for visit in filter(None, self._examined.values()):
+            doubted = visit.name in self._doubted
+            found = self._result.problems if doubted else self._result.warnings
+            found += [new for new in visit.problems() if new not in found]
+
+    def _scan_and_pack(self, source: Path, root: bytes) -> None:
+        plan, result = self._plan, self._result
+        with new_worklist() as worklist, contextlib.ExitStack() as stack:
+            spool = None
+            if is_wrapper(source):
+                folder = None if plan.dry_run else self._catalog.store.drafts
+                spool = stack.enter_context(tempfile.TemporaryFile(dir=folder))
+                result.unwrapped = True
+            scanner = Scanner(plan, self._catalog, self._prove, worklist, result)
+            items = contents(source, root, spool, plan.filters.excludes)
+            steps = scanner.scan(items, root, self._runner, Meter(self._progress, "Scanning"))
+            more = True
+            while more and not self._filer.gave_up:
+                more = self._fill(worklist, steps)
+                if plan.dry_run:
+                    meter = Meter(self._progress, "Sampling", worklist.new_bytes)
+                    estimate(plan, worklist, self._runner, meter, result)
+                else:
+                    meter = Meter(self._progress, "Archiving", worklist.new_bytes)
+                    self._filer.file(worklist, self._runner, meter)
+                worklist.clear()
+        if more or not scanner.saw_all:
+            cause = f"only part of it was looked at: {self._filer.gave_up or OUT_OF_TIME}"
+            result.problems.append(problem(source, cause))
+
+    def _fill(self, worklist: Worklist, steps: Iterator[bool]) -> bool:
+        """Scan for one round, and say if there is more. Half the time is left for packing."""
+        halfway = (time.time() + self._plan.deadline) / 2
+        return any(
+            worklist.length >= _FILES_PER_ROUND or (worklist.length and time.time() > halfway)
+            for _ in steps
+        )
+
+    def _heal_troubled(self) -> None:
+        for name in self._catalog.troubled():
+            if not self._plan.is_late:
+                self._examined[name] = self._healer.heal(name)
+
+    def _prove(self, name: str) -> None:
+        """Check a pack before a source's file counts as stored in it."""
+        if self._plan.dry_run:
+            return
+        if name not in self._examined:
+            self._examined[name] = self._healer.heal(name)
+        if (visit := self._examined[name]) and not visit.is_conclusive:
+            self._doubted.add(name)

@@ -1,0 +1,42 @@
+"""How a job ended, as an exit status and as a JSON document."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+from medcomp.errors import MedcompError, UsageError, cause_of
+
+if TYPE_CHECKING:
+    from medcomp.jobs.results import Result, Totals
+
+
+def explain(error: BaseException) -> tuple[int, str]:
+    """The exit status and the message."""
+    if isinstance(error, KeyboardInterrupt):
+        return 130, "interrupted; what was finished is kept, and running again does the rest"
+    if isinstance(error, MedcompError):
+        return 2 if isinstance(error, UsageError) else 1, str(error)
+    if isinstance(error, OSError):
+        return 1, f"{error.filename}: {cause_of(error)}" if error.filename else cause_of(error)
+    if isinstance(error, MemoryError):
+        return 1, "out of memory; try fewer --jobs"
+    # The text of an unforeseen error could quote a header.
+    return 1, f"internal error ({type(error).__name__}); run again with --debug for the details"
+
+
+def error_document(message: str) -> dict[str, Any]:
+    return {"ok": False, "error": message}
+
+
+def result_document(result: Result) -> dict[str, Any]:
+    document = {"ok": result.ok, **dataclasses.asdict(result)}
+    if total := getattr(result, "total", None):
+        document["total"] = _totals(total)
+    for key in document.keys() & {"modalities", "routes"}:
+        document[key] = {name: _totals(t) for name, t in sorted(getattr(result, key).items())}
+    return document
+
+
+def _totals(totals: Totals) -> dict[str, Any]:
+    return {**dataclasses.asdict(totals), "ratio": totals.ratio}

@@ -1,0 +1,144 @@
+"""Has a worklist's packs written, and takes each outcome into the catalog and the result."""
+
+import time
+from collections import Counter, defaultdict, deque
+from collections.abc import Iterator
+
+from medcomp.dicom.instance import NO_PIXELS
+from medcomp.errors import cause_of
+from medcomp.jobs.checks import note_check
+from medcomp.jobs.grouping import identity_of
+from medcomp.jobs.pack_builder import Route
+from medcomp.jobs.packer import Packed, Packer
+from medcomp.jobs.plan import OUT_OF_TIME, Plan
+from medcomp.jobs.progress import Meter
+from medcomp.jobs.removal import Removal, Removed
+from medcomp.jobs.results import ArchiveResult, Fallback, Problem, Totals, count, problem
+from medcomp.jobs.runner import Runner, Task
+from medcomp.jobs.sources import Source
+from medcomp.jobs.worklist import Worklist
+from medcomp.store.catalog import Catalog
+from medcomp.store.index import Kind
+from medcomp.store.pack import Pack
+from medcomp.store.selection import Selection
+
+_MAX_NAMED = 1000  # files that share one cause; the others are only counted
+_FAILURES_IN_A_ROW = 3
+_RECORD_SECONDS = 600
+
+
+class Filer:
+    def __init__(self, plan: Plan, catalog: Catalog, result: ArchiveResult) -> None:
+        self._plan = plan
+        self._catalog = catalog
+        self._store = catalog.store
+        self._result = result
+        self._run = catalog.next_run()
+        self._removals: deque[Removal] = deque()
+        self._failures = 0
+        self._recorded = time.monotonic()
+        self._left: Counter[str] = Counter()  # files, by cause
+        self._named: dict[str, list[str]] = defaultdict(list)
+        self.gave_up: str | None = None  # why no further pack is tried
+
+    def file(self, worklist: Worklist, runner: Runner, meter: Meter) -> None:
+        for tasks in self._tasks(worklist), self._due_removals():
+            for outcome in runner.run(tasks, meter):
+                if isinstance(outcome, Removed):
+                    self._take_in_removal(outcome)
+                else:
+                    self._take_in(outcome)
+
+    def finish(self) -> None:
+        """Record the new packs, and name what was left."""
+        for cause, named in self._named.items():
+            files = f"{self._left[cause]:,} of the files"
+            text = f"{cause}, which leaves {files} for the next run; what it holds is intact"
+            self._result.problems.append(Problem(self._store.location, text, tuple(named)))
+        if error := self._record():
+            cause = f"cannot record this run: {cause_of(error)}"
+            self._result.problems.append(problem(self._store.location, cause))
+
+    def _tasks(self, worklist: Worklist) -> Iterator[Task[Packed | Removed]]:
+        for name, sources in worklist.stored():  # first, since this may make room
+            if self._plan.is_late:
+                self._leave(OUT_OF_TIME, sources)
+            else:
+                yield Removal(self._store, name, sources, just_verified=False)
+        for sources in worklist.packs():
+            yield from self._due_removals()
+            if self.gave_up:
+                self._leave(self.gave_up, sources)
+            else:
+                yield Packer(self._plan, self._store, self._run, sources)
+
+    def _due_removals(self) -> Iterator[Task[Packed | Removed]]:
+        while self._removals:
+            yield self._removals.popleft()
+
+    def _take_in(self, outcome: Packed) -> None:
+        self._result.problems += outcome.problems
+        if outcome.pack and self._is_visible(outcome.pack, outcome):
+            self._failures = 0
+            self._add(outcome.pack, outcome)
+        elif outcome.failure:
+            self._leave(outcome.failure, outcome.sources)
+            self._failures += 1
+            if outcome.hopeless or self._failures >= _FAILURES_IN_A_ROW:
+                self.gave_up = outcome.failure
+
+    def _is_visible(self, pack: Pack, outcome: Packed) -> bool:
+        """A cluster's worker may have something else at the store's address."""
+        if self._plan.scheduler:
+            try:
+                self._store.storage.open(pack.name)
+            except OSError as error:
+                outcome.failure = f"a worker's pack cannot be seen from here: {cause_of(error)}"
+        return not outcome.failure
+
+    def _add(self, pack: Pack, outcome: Packed) -> None:
+        result, sources = self._result, outcome.sources
+        self._catalog.add_new(pack, ((n, s.signature) for n, s in enumerate(sources) if s.settled))
+        result.packs.append(pack.name)
+        shares = pack.index.shares(pack.size)
+        for source, route, share in zip(sources, outcome.routes, shares, strict=True):
+            files = int(source.kind == Kind.FILE)
+            count(result, identity_of(source), files, (source.size, share))
+            result.routes.setdefault(route.name, Totals()).add(files, source.size, share)
+            if files:
+                _note_oddities(source, route, result)
+        if self._plan.remove_source and (kept := [s for s in sources if s.kind == Kind.FILE]):
+            self._removals.append(Removal(self._store, pack.name, kept, just_verified=True))
+        if time.monotonic() > self._recorded + _RECORD_SECONDS:
+            self._record()
+
+    def _take_in_removal(self, outcome: Removed) -> None:
+        self._result.removed += outcome.files
+        self._result.problems += outcome.problems
+        if outcome.visit:
+            note_check(outcome.visit, self._catalog, Selection(), quick=False)
+
+    def _leave(self, cause: str, sources: list[Source]) -> None:
+        self._left[cause] += sum(source.kind == Kind.FILE for source in sources)
+        named = self._named[cause]
+        named += [source.location for source in sources[: _MAX_NAMED - len(named)]]
+
+    def _record(self) -> OSError | None:
+        self._recorded = time.monotonic()
+        try:
+            self._catalog.inventory.record()
+        except OSError as error:
+            return error
+        return None
+
+
+def _note_oddities(source: Source, route: Route, result: ArchiveResult) -> None:
+    if route.fallback:
+        fallback = result.fallbacks.setdefault(route.fallback, Fallback())
+        fallback.files += 1
+        fallback.source_bytes += source.size
+        if source.instance and route.fallback != NO_PIXELS and len(fallback.paths) < _MAX_NAMED:
+            fallback.paths.append(source.location)
+    if source.instance and source.instance.incomplete:
+        cause = "looks damaged: it holds less pixel data than it declares. It is archived as it is"
+        result.warnings.append(problem(source.location, cause))

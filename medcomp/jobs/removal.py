@@ -1,0 +1,80 @@
+"""Removes source files that a durable pack is proven to give back."""
+
+import os
+from dataclasses import dataclass, field
+
+from medcomp.errors import cause_of
+from medcomp.jobs.checks import Check
+from medcomp.jobs.progress import Meter
+from medcomp.jobs.results import Problem, problem
+from medcomp.jobs.sources import Source
+from medcomp.jobs.visits import Visit, open_visit, pack_fault
+from medcomp.jobs.writers import Writers
+from medcomp.store.index import Kind
+from medcomp.store.rows import rows_of
+from medcomp.store.store import Store
+from medcomp.workers import Workers
+
+
+@dataclass
+class Removed:
+    files: int = 0
+    problems: list[Problem] = field(default_factory=list)
+    visit: Visit | None = None  # if the pack was checked
+
+
+@dataclass(frozen=True)
+class Removal:
+    """It believes the pack alone, and not the catalog."""
+
+    store: Store
+    pack: str
+    sources: list[Source]
+    just_verified: bool
+    size: int = 0
+
+    def perform(self, workers: Workers, meter: Meter) -> Removed:
+        try:
+            self.store.storage.sync(self.pack)
+        except OSError as error:
+            return self.failed(f"its pack {self.pack} cannot be synced: {pack_fault(error)}")
+        if self.just_verified:
+            visit = open_visit(self.store, self.pack)
+            visit.rows = rows_of(self.pack, visit.pack) if visit.pack else []
+        else:
+            visit = Check(self.store, self.pack).perform(workers, Meter())
+        outcome = Removed(visit=None if self.just_verified else visit)
+        proven, writers = {row.version for row in visit.sound_rows()}, Writers()
+        for source in self.sources:
+            if (source.path, Kind.FILE, source.content) not in proven:
+                cause: str | None = f"its pack {self.pack} does not verify; archive again"
+            else:
+                cause = _remove(source, writers)
+            if cause:
+                outcome.problems.append(_kept(source, cause))
+            else:
+                outcome.files += 1
+        return outcome
+
+    def failed(self, cause: str) -> Removed:
+        return Removed(problems=[_kept(source, cause) for source in self.sources])
+
+
+def _remove(source: Source, writers: Writers) -> str | None:
+    """Why a file stays, or None. It is hashed again, since not every write changes its times."""
+    try:
+        if writers.have_open(source.location):
+            return "it is open for writing"
+        if source.sha256() != source.content or source.has_changed():
+            return "it changed after it was archived; archive it again"
+        os.unlink(source.location)
+    except FileNotFoundError:
+        if not os.path.isdir(os.path.dirname(source.location)):
+            return "its folder cannot be found"
+    except OSError as error:
+        return cause_of(error)
+    return None
+
+
+def _kept(source: Source, cause: str) -> Problem:
+    return problem(source.location, f"not removed: {cause}")

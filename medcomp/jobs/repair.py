@@ -1,0 +1,75 @@
+"""Finds damage in a store, and puts right all that can be."""
+
+from medcomp.errors import cause_of
+from medcomp.jobs.checks import Check, note_check
+from medcomp.jobs.healing import Healer
+from medcomp.jobs.log import logged_in
+from medcomp.jobs.progress import Meter, Progress
+from medcomp.jobs.results import RepairResult, problem
+from medcomp.jobs.runner import Runner, open_runner
+from medcomp.store.catalog import Catalog
+from medcomp.store.selection import Selection
+from medcomp.store.storage import AnyPath
+from medcomp.store.store import MARKER, Store
+
+
+def repair(
+    store: AnyPath,
+    *,
+    accept_loss: bool = False,
+    jobs: int | None = None,
+    progress: Progress | None = None,
+) -> RepairResult:
+    """Mend packs from their parity, and replace those whose lost files were archived again.
+
+    `accept_loss` also gives up for good the files that nothing can bring back.
+    """
+    opened, result = Store(store), RepairResult()
+    with (
+        open_runner(jobs) as runner,
+        logged_in(opened, "repair", result),
+        Catalog(opened, distrust=True) as catalog,
+    ):
+        suspects = _suspects(catalog, runner, progress, result)
+        if not opened.single_pack:
+            _repair_records(catalog, result)
+        healer = Healer(
+            catalog, runner.workers, False, result.mended, result.replaced, result.given_up
+        )
+        # Nothing is given up before all is mended that can be: it might hold a copy.
+        unhealed = list(filter(None, map(healer.heal, suspects)))
+        if accept_loss:
+            healer.accept_loss = True
+            unhealed = list(filter(None, (healer.heal(visit.name) for visit in unhealed)))
+        result.problems += [found for visit in unhealed for found in visit.problems()]
+    return result
+
+
+def _suspects(
+    catalog: Catalog, runner: Runner, progress: Progress | None, result: RepairResult
+) -> list[str]:
+    sizes, failed = catalog.packs(Selection(), every_version=True), set()
+    checks = (Check(catalog.store, name, quick=True) for name in sizes)
+    for visit in runner.run(checks, Meter(progress, "Checking", sum(sizes.values()))):
+        note_check(visit, catalog, Selection(), quick=True)
+        result.packs += 1
+        if visit.errors:
+            failed.add(visit.name)
+    return sorted(failed.union(catalog.troubled()))
+
+
+def _repair_records(catalog: Catalog, result: RepairResult) -> None:
+    store, inventory = catalog.store, catalog.inventory
+    damaged = [MARKER] * store.lacks_marker + inventory.damaged_records
+    try:
+        store.storage.prepare()
+        if store.lacks_marker:
+            store.write_marker()
+        inventory.record()
+        for name in inventory.damaged_records:
+            store.storage.remove(name)
+    except OSError as error:
+        if damaged:
+            result.problems.append(problem(store.location, f"cannot be written: {cause_of(error)}"))
+    else:
+        result.mended += damaged

@@ -1,0 +1,131 @@
+"""Runs a job file: within its time, and leaving its report and its line in the log."""
+
+import contextlib
+import dataclasses
+import json
+import math
+import os
+import time
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from medcomp.errors import MedcompError, UsageError, cause_of
+from medcomp.jobs.archive import Export, archive_all
+from medcomp.jobs.endings import error_document, explain, result_document
+from medcomp.jobs.exports import stored_name
+from medcomp.jobs.job_file import Job
+from medcomp.jobs.log import append, logged
+from medcomp.jobs.plan import Plan
+from medcomp.jobs.progress import Progress
+from medcomp.jobs.results import ArchiveResult, Result, VerifyResult, problem
+from medcomp.jobs.verify import verify
+from medcomp.store.drafts import make_folder, new_draft
+
+
+def run_job(job: Job, progress: Progress | None) -> ArchiveResult | VerifyResult:
+    result = ArchiveResult() if job.plan else VerifyResult()
+    with _reported(job.report, result), _logged(job, result):
+        deadline = _deadline(job)
+        if job.plan and isinstance(result, ArchiveResult):
+            _archive(job, dataclasses.replace(job.plan, deadline=deadline), progress, result)
+        else:
+            budget = None if deadline == math.inf else timedelta(seconds=deadline - time.time())
+            found = verify(
+                job.store,
+                quick=job.quick,
+                budget=budget,
+                jobs=job.jobs,
+                scheduler=job.scheduler,
+                progress=progress,
+            )
+            vars(result).update(vars(found))
+    return result
+
+
+def rehearse(job: Job, plan: Plan, progress: Progress | None) -> ArchiveResult:
+    """A dry run, at any time of day and with no report."""
+    result = ArchiveResult()
+    _archive(job, dataclasses.replace(plan, dry_run=True), progress, result)
+    return result
+
+
+def _archive(job: Job, plan: Plan, progress: Progress | None, result: ArchiveResult) -> None:
+    """A source that is away, such as a share that is down, does not hold up the others."""
+    exports: list[Export] = []
+    for path, name in job.sources:
+        try:
+            path.stat()
+        except OSError as error:
+            result.problems.append(problem(path, f"cannot read the source: {cause_of(error)}"))
+            continue
+        root = stored_name(path, name)
+        for other in exports:
+            if other.root == root:
+                raise UsageError(
+                    f"{other.source} and {path} would be stored under one name; "
+                    'give one its own, as in { path = "/srv/b/export", name = "b" }'
+                )
+        exports.append(Export(path, root))
+    if not exports:
+        raise UsageError(f"{result.problems[0].path}: {result.problems[0].cause}")
+    archive_all(exports, job.store, plan, progress, result)
+
+
+def _deadline(job: Job) -> float:
+    deadline = math.inf if job.budget is None else time.time() + job.budget.total_seconds()
+    if job.window is None:
+        return deadline
+    now = datetime.now()
+    if (closing := job.window.closing(now)) is None:
+        raise UsageError(f"it is {now:%H:%M}, and the job may run only in its window, {job.window}")
+    return min(deadline, closing.timestamp())
+
+
+def _logged(job: Job, result: Result) -> contextlib.AbstractContextManager[None]:
+    def write(path: Path, line: str, failure: type[MedcompError] = MedcompError) -> None:
+        with _writing(path, "log", failure):
+            append(path, line)
+
+    if job.log is None:
+        return contextlib.nullcontext()
+    write(job.log, "", UsageError)
+    return logged(partial(write, job.log), "archive" if job.plan else "verify", result)
+
+
+@contextlib.contextmanager
+def _reported(template: Path | None, result: Result) -> Iterator[None]:
+    if template is None:
+        yield
+        return
+    path = Path(str(template).replace("{time}", f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}"))
+
+    def write(document: dict[str, Any], failure: type[MedcompError] = MedcompError) -> None:
+        with _writing(path, "report", failure), new_draft(path.parent, ".medcomp-") as draft:
+            draft.file.write(json.dumps(document, indent=2).encode() + b"\n")
+            draft.sync()
+            draft.file.close()
+            os.replace(draft.path, path)
+
+    # Otherwise the last run's success would stand for one that was killed.
+    write(error_document("the job is still running, or was killed"), UsageError)
+    try:
+        yield
+    except BaseException as error:
+        with contextlib.suppress(MedcompError):
+            write(error_document(explain(error)[1]))
+        raise
+    write(result_document(result))
+
+
+@contextlib.contextmanager
+def _writing(path: Path, what: str, failure: type[MedcompError]) -> Iterator[None]:
+    try:
+        if path.exists() and not path.is_file():
+            raise OSError("it is not a regular file")
+        make_folder(path.parent)
+        yield
+    except OSError as error:
+        raise failure(f"{path}: cannot write the {what}: {cause_of(error)}") from None

@@ -1,0 +1,64 @@
+"""Which packs a store has, and which its immutable records say that it should have."""
+
+import hashlib
+import re
+
+import msgspec
+
+from medcomp.errors import UsageError, cause_of
+from medcomp.store.store import Store, parse_document
+
+_PACKS_PER_RECORD = 100_000
+_PACK_NAME = re.compile(r"packs/[^\x00-\x1f\ud800-\udfff]+\.mcz")
+
+
+class _Record(msgspec.Struct, omit_defaults=True):
+    packs: list[str] = []
+    retired: list[str] = []  # replaced or given up, so that their absence is no loss
+
+
+class Inventory:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self.recorded: set[str] = set()
+        self.retired: set[str] = set()
+        self.damaged_records: list[str] = []
+        # Records first: whatever another job records now was published before.
+        for name in sorted(() if store.single_pack else store.list("runs", ".json")):
+            try:
+                self._take_in(name, store.read_document(name))
+            except OSError as error:
+                where = store.storage.location(name)
+                raise UsageError(f"{where}: cannot read the store: {cause_of(error)}") from None
+        self.stamps = store.packs()
+
+    def record(self) -> None:
+        """Record every pack that no record has, so that its loss would be noticed."""
+        new = sorted(filter(_PACK_NAME.fullmatch, self.stamps.keys() - self.recorded))
+        for start in range(0, len(new), _PACKS_PER_RECORD):
+            self._write(_Record(packs=new[start : start + _PACKS_PER_RECORD]))
+
+    def retire(self, name: str) -> None:
+        """Remove a pack for good. Until it is gone, it counts like any other."""
+        if _PACK_NAME.fullmatch(name):
+            self._write(_Record(retired=[name]))
+        if self.stamps.pop(name, None):
+            self._store.storage.remove(name)
+
+    def _write(self, record: _Record) -> None:
+        data = msgspec.json.encode(record)
+        self._store.write_document(_name_of(data), data)
+        self._take_in(_name_of(data), data)
+
+    def _take_in(self, name: str, data: bytes) -> None:
+        record = parse_document(data, _Record) if name == _name_of(data) else None
+        if record and all(map(_PACK_NAME.fullmatch, record.packs)):
+            self.recorded.update(record.packs)
+            self.retired.update(record.retired)
+            self.damaged_records = [other for other in self.damaged_records if other != name]
+        else:
+            self.damaged_records.append(name)
+
+
+def _name_of(record: bytes) -> str:
+    return f"runs/{hashlib.sha256(record).hexdigest()[:32]}.json"

@@ -1,0 +1,41 @@
+"""A stored version of a path, as the catalog and the jobs see it."""
+
+from typing import NamedTuple
+
+from medcomp.dicom.identity import Identity
+from medcomp.store.index import Kind, Run
+from medcomp.store.pack import Pack
+
+
+class Row(NamedTuple):
+    pack: str
+    number: int  # of its entry in the pack's index
+    path: bytes
+    run: Run  # that first archived this version
+    kind: Kind
+    mode: int
+    mtime_ns: int
+    content: bytes
+    size: int
+    stored: int  # its share of the pack's size
+    identity: Identity | None
+    seen: str | None = None  # the source's signature when it last had this content
+    lost: bool = False  # a check found that it cannot be restored
+
+    @property
+    def version(self) -> tuple[bytes, Kind, bytes]:
+        return self.path, self.kind, self.content
+
+
+def rows_of(name: str, pack: Pack) -> list[Row]:
+    index = pack.index
+    shares = index.shares(pack.size)
+    return [
+        Row(
+            *(name, number, e.path, index.run_of(e), e.kind, e.mode, e.mtime_ns, e.content),
+            size=e.size,
+            stored=shares[number],
+            identity=None if e.identity is None else index.identities[e.identity],
+        )
+        for number, e in enumerate(index.entries)
+    ]

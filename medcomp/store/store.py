@@ -1,0 +1,168 @@
+"""A store: its marker and its packs, in a folder or on S3. A single pack counts as one too."""
+
+import os
+import secrets
+from pathlib import Path
+from typing import TypeVar
+
+import msgspec
+
+from medcomp.errors import DamagedError, NewerFormatError, UsageError, cause_of
+from medcomp.store.drafts import new_draft
+from medcomp.store.index import is_safe_path
+from medcomp.store.local import DRAFTS, LocalStorage
+from medcomp.store.pack import MAGIC, SUFFIX, Pack, digest_in
+from medcomp.store.s3 import S3Storage
+from medcomp.store.storage import AnyPath, Storage, is_url
+
+MARKER = "medcomp-store.json"
+
+_MAX_DOCUMENT_BYTES = 1 << 26
+
+_Document = TypeVar("_Document")
+
+
+class MisplacedError(DamagedError):
+    """A sound pack has another's name. It may be the only copy, so nothing overwrites it."""
+
+
+class _Marker(msgspec.Struct):
+    version: int
+    features: list[str]  # a reader must know every one
+    id: str = ""  # tells a store from an earlier one at the same address
+
+
+class Store:
+    """Packs go by their path inside the store, such as `packs/3f/3f9c….mcz`."""
+
+    def __init__(self, place: AnyPath, *, create: bool = False) -> None:
+        """Open a store or a single pack. `create` makes a store in an empty or absent folder."""
+        self.location = os.fspath(place)
+        try:
+            self.storage, self.single_pack = _locate(self.location, as_folder=create)
+            self._marker = None if self.single_pack else self._read_marker()
+            self.is_new = not (self.single_pack or self._marker) and self.storage.is_vacant()
+            self._check(create)
+            if create:
+                self.storage.prepare()
+                if not self._marker:
+                    self.write_marker()
+        except OSError as error:
+            verb = "write to" if create else "open"
+            raise UsageError(f"{place}: cannot {verb} the store: {cause_of(error)}") from None
+
+    @staticmethod
+    def is_vacant(place: AnyPath) -> bool:
+        """Whether archiving would create a store here."""
+        try:
+            return _locate(os.fspath(place), as_folder=True)[0].is_vacant()
+        except OSError as error:
+            raise UsageError(f"{place}: cannot open the store: {cause_of(error)}") from None
+
+    @property
+    def home(self) -> Path | None:
+        """The folder of the catalog and the log."""
+        if self.single_pack or (self.is_new and not self._marker):
+            return None
+        return self.storage.home(self._marker.id if self._marker else "")
+
+    @property
+    def drafts(self) -> Path:
+        """Where to write what will be published. A single pack has no folder for that."""
+        local = self.single_pack and not is_url(self.location)
+        return self.storage.drafts.parent if local else self.storage.drafts
+
+    @property
+    def lacks_marker(self) -> bool:
+        """Whether the marker is missing or damaged, which the packs survive."""
+        return not (self.single_pack or self._marker or self.is_new)
+
+    def write_marker(self) -> None:
+        marker = _Marker(1, [], secrets.token_hex(16))
+        self.write_document(MARKER, msgspec.json.encode(marker))
+        self._marker = marker
+
+    def packs(self) -> dict[str, str]:
+        """The stamp of each pack that is there."""
+        if self.single_pack:
+            return {self.single_pack: self.storage.open(self.single_pack).stamp}
+        return self.list("packs", SUFFIX)
+
+    def list(self, folder: str, suffix: str) -> dict[str, str]:
+        try:
+            # Copying through macOS leaves "._" companions, and nothing here starts with a dot.
+            return {
+                name: stamp
+                for name, stamp in self.storage.list(folder)
+                if name.endswith(suffix) and not name.rpartition("/")[2].startswith(".")
+            }
+        except OSError as error:
+            where = error.filename or self.location
+            raise UsageError(f"{where}: cannot list the store: {cause_of(error)}") from None
+
+    def open_pack(self, name: str) -> Pack:
+        if not is_safe_path(os.fsencode(name)):  # names also come from records and the catalog
+            raise MisplacedError("it is listed, but its name leads outside the store")
+        pack = Pack(self.storage.open(name))
+        if digest_in(name) not in (None, pack.digest):
+            raise MisplacedError("another pack has taken its place")
+        return pack
+
+    def read_document(self, name: str) -> bytes:
+        """Empty if it is absent or on a bad sector."""
+        try:
+            blob = self.storage.open(name)
+            return blob.read(0, min(blob.size, _MAX_DOCUMENT_BYTES)).removesuffix(b"\n")
+        except (FileNotFoundError, IsADirectoryError, DamagedError):
+            return b""
+
+    def write_document(self, name: str, data: bytes) -> None:
+        with new_draft(self.drafts) as draft:
+            draft.file.write(data + b"\n")
+            draft.sync()
+            self.storage.publish(draft, name)
+
+    def _read_marker(self) -> _Marker | None:
+        return parse_document(self.read_document(MARKER), _Marker)
+
+    def _check(self, create: bool) -> None:
+        if name := self.single_pack:
+            if not name.endswith(SUFFIX) and self.storage.open(name).read(0, len(MAGIC)) != MAGIC:
+                raise UsageError(f"{self.location}: not a medcomp store or {SUFFIX} pack")
+            return
+        if self.is_new:
+            # A run that was killed while creating the store leaves only the folder for drafts.
+            known = create or (not is_url(self.location) and DRAFTS in os.listdir(self.location))
+        else:
+            self._marker = self._marker or self._read_marker()  # another job may just have begun
+            known = bool(self._marker or self.packs())
+        if not known:
+            raise UsageError(
+                f"{self.location}: not a medcomp store (it has no {MARKER}). "
+                "Name an existing store, or a new or empty folder to archive into."
+            )
+        if (marker := self._marker) and (marker.version != 1 or marker.features):
+            raise NewerFormatError(f"store version {marker.version}, features {marker.features}")
+
+
+def parse_document(data: bytes, kind: type[_Document]) -> _Document | None:
+    try:
+        return msgspec.json.decode(data, type=kind)
+    except (msgspec.DecodeError, RecursionError, UnicodeDecodeError):
+        return None
+
+
+def _locate(place: str, *, as_folder: bool) -> tuple[Storage, str | None]:
+    """The storage, and the pack's name in it if `place` is a single one."""
+    if is_url(place) and not place.startswith("s3://"):
+        raise UsageError(f"{place}: a store is a folder, or a string such as s3://bucket/prefix")
+    is_file = place.endswith(SUFFIX) if is_url(place) else os.path.isfile(place)
+    if is_file and as_folder:
+        raise UsageError(f"{place}: a store is a folder, and this is a file")
+    if is_url(place):
+        folder, _, name = place.rpartition("/")
+        return (S3Storage(folder), name) if is_file else (S3Storage(place), None)
+    if not place:
+        raise UsageError("the store's path is empty")
+    path = Path(place)
+    return (LocalStorage(path.parent), path.name) if is_file else (LocalStorage(path), None)
