@@ -53,7 +53,9 @@ def write_export(folder: Path, files: int, per_series: int, side: int) -> None:
     dataset, random = pydicom.Dataset(), np.random.default_rng(0)
     marks = {"PatientID": "A" * 8, "SeriesInstanceUID": _UID_ROOT + "7" * 9}
     marks |= {"SOPInstanceUID": _UID_ROOT + "8" * 9, "InstanceNumber": "9" * 8}
-    dataset.update(marks | {"Modality": "CT", "SOPClassUID": pydicom.uid.CTImageStorage})
+    dataset.Modality, dataset.SOPClassUID = "CT", pydicom.uid.CTImageStorage
+    for keyword, mark in marks.items():
+        setattr(dataset, keyword, mark)
     dataset.set_pixel_data(
         np.zeros((side, side), np.uint16), "MONOCHROME2", 12, generate_instance_uid=False
     )

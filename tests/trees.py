@@ -2,6 +2,7 @@
 
 import os
 import stat
+import tempfile
 from pathlib import Path
 
 import medcomp
@@ -33,6 +34,13 @@ def snapshot(root):
 
 def files_below(root):
     return {str(p.relative_to(root)): p.read_bytes() for p in root.rglob("*") if p.is_file()}
+
+
+def restored(store, **options):
+    """The files of the store's only source."""
+    with tempfile.TemporaryDirectory() as out:
+        assert medcomp.restore(store, out, **options).problems == []
+        return {name.partition("/")[2]: data for name, data in files_below(Path(out)).items()}
 
 
 def round_trip(source, scratch, **options):

@@ -20,6 +20,7 @@ from medcomp.store.drafts import new_draft
 from medcomp.store.index import Kind
 from medcomp.store.pack import Pack, write_pack
 from medcomp.store.publishing import MISREAD, misread_entries, publish, read_back
+from medcomp.store.storage import NO_ROOM
 from medcomp.store.store import Store
 from medcomp.workers import Workers
 
@@ -57,7 +58,7 @@ class Packer:
             self._write_until_right(outcome, workers, meter)
         except OSError as error:
             outcome.failure = f"cannot write to the store: {cause_of(error)}"
-            outcome.hopeless = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
+            outcome.hopeless = error.errno in (*NO_ROOM, errno.EROFS)
         return outcome
 
     def failed(self, cause: str) -> Packed:

@@ -5,8 +5,7 @@ import re
 
 import msgspec
 
-from medcomp.errors import UsageError, cause_of
-from medcomp.store.store import Store, parse_document
+from medcomp.store.store import Store, cannot, parse_document
 
 _PACKS_PER_RECORD = 100_000
 _PACK_NAME = re.compile(r"packs/[^\x00-\x1f\ud800-\udfff]+\.mcz")
@@ -28,8 +27,7 @@ class Inventory:
             try:
                 self._take_in(name, store.read_document(name))
             except OSError as error:
-                where = store.storage.location(name)
-                raise UsageError(f"{where}: cannot read the store: {cause_of(error)}") from None
+                raise cannot("read", store.storage.location(name), error) from None
         self.stamps = store.packs()
 
     def record(self) -> None:

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from medcomp.errors import UsageError, cause_of
 from medcomp.store.drafts import Draft, make_folder, remove_abandoned
+from medcomp.store.storage import OUTAGE
 
 _Result = TypeVar("_Result")
 
@@ -120,6 +121,8 @@ class S3Storage:
                     where,
                 ) from None
             except Exception as error:  # botocore and aiohttp share no base class
+                if isinstance(error, _wrong_settings()):
+                    raise OSError(errno.EINVAL, f"{error}; check the AWS settings", where) from None
                 self._last_cause = cause_of(error) or type(error).__name__
             else:
                 self._failures = 0
@@ -127,9 +130,17 @@ class S3Storage:
         self._failures += 1
         if self._failures >= _FAILURES_OF_AN_OUTAGE and time.time() > self._outage_ends:
             self._outage_ends = time.time() + _OUTAGE_SECONDS
-        raise OSError(
-            errno.ECONNABORTED, f"requests to S3 keep failing ({self._last_cause})", where
-        )
+        raise OSError(OUTAGE, f"requests to S3 keep failing ({self._last_cause})", where)
+
+
+def _wrong_settings() -> tuple[type[Exception], ...]:
+    from botocore import exceptions
+
+    return (
+        exceptions.NoCredentialsError,
+        exceptions.ParamValidationError,
+        exceptions.ProfileNotFound,
+    )
 
 
 def _settings() -> tuple[tuple[str, str], ...]:

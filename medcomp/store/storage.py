@@ -1,5 +1,6 @@
 """What a store needs of the place that holds it: a folder, or a prefix in an object store."""
 
+import errno
 import os
 import re
 from collections.abc import Iterator
@@ -9,6 +10,9 @@ from typing import Protocol, TypeAlias
 from medcomp.store.drafts import Draft
 
 AnyPath: TypeAlias = str | os.PathLike[str]
+
+NO_ROOM = errno.ENOSPC, errno.EDQUOT
+OUTAGE = errno.ECONNABORTED  # requests fail however often they are tried
 
 
 class Blob(Protocol):

@@ -1,5 +1,6 @@
 """A store: its marker and its packs, in a folder or on S3. A single pack counts as one too."""
 
+import errno
 import os
 import secrets
 from pathlib import Path
@@ -7,13 +8,13 @@ from typing import TypeVar
 
 import msgspec
 
-from medcomp.errors import DamagedError, NewerFormatError, UsageError, cause_of
+from medcomp.errors import DamagedError, MedcompError, NewerFormatError, UsageError, cause_of
 from medcomp.store.drafts import new_draft
 from medcomp.store.index import is_safe_path
 from medcomp.store.local import DRAFTS, LocalStorage
 from medcomp.store.pack import MAGIC, SUFFIX, Pack, digest_in
 from medcomp.store.s3 import S3Storage
-from medcomp.store.storage import AnyPath, Storage, is_url
+from medcomp.store.storage import NO_ROOM, OUTAGE, AnyPath, Storage, is_url
 
 MARKER = "medcomp-store.json"
 
@@ -49,7 +50,7 @@ class Store:
                     self.write_marker()
         except OSError as error:
             verb = "write to" if create else "open"
-            raise UsageError(f"{place}: cannot {verb} the store: {cause_of(error)}") from None
+            raise cannot(verb, self.location, error) from None
 
     @staticmethod
     def is_vacant(place: AnyPath) -> bool:
@@ -57,7 +58,7 @@ class Store:
         try:
             return _locate(os.fspath(place), as_folder=True)[0].is_vacant()
         except OSError as error:
-            raise UsageError(f"{place}: cannot open the store: {cause_of(error)}") from None
+            raise cannot("open", os.fspath(place), error) from None
 
     @property
     def home(self) -> Path | None:
@@ -97,8 +98,7 @@ class Store:
                 if name.endswith(suffix) and not name.rpartition("/")[2].startswith(".")
             }
         except OSError as error:
-            where = error.filename or self.location
-            raise UsageError(f"{where}: cannot list the store: {cause_of(error)}") from None
+            raise cannot("list", error.filename or self.location, error) from None
 
     def open_pack(self, name: str) -> Pack:
         if not is_safe_path(os.fsencode(name)):  # names also come from records and the catalog
@@ -143,6 +143,12 @@ class Store:
             )
         if (marker := self._marker) and (marker.version != 1 or marker.features):
             raise NewerFormatError(f"store version {marker.version}, features {marker.features}")
+
+
+def cannot(verb: str, where: str, error: OSError) -> MedcompError:
+    """A full disk or an outage is no fault of the request."""
+    kind = MedcompError if error.errno in (*NO_ROOM, errno.EIO, OUTAGE) else UsageError
+    return kind(f"{where}: cannot {verb} the store: {cause_of(error)}")
 
 
 def parse_document(data: bytes, kind: type[_Document]) -> _Document | None:

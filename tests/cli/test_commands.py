@@ -68,6 +68,10 @@ def test_damage_gives_status_1_and_names_the_files(run, store, tmp_path):
     [
         ["archive", "absent", "store"],
         ["archive", SAMPLE, "store", "--name", "../x"],
+        ["archive", "", "store"],
+        ["archive", SAMPLE, ""],
+        ["repair", SAMPLE],
+        ["run", "absent.toml"],
         ["list", SAMPLE],
         ["restore", SAMPLE, "out"],
     ],
@@ -113,3 +117,16 @@ def test_progress_bars_go_to_a_terminals_standard_error(store):
     assert b"Verifying" in os.read(reader, 1 << 16)
     os.close(reader)
     os.close(terminal)
+
+
+def test_verify_leads_to_repair_and_repair_mends(run, tmp_path):
+    store = tmp_path / "store"
+    run("archive", SAMPLE, store, "--parity", 3)
+    overwrite(pack_of(store, b"CT").path, 0, 4096)
+    assert f"Run `medcomp repair {store}`" in run("verify", store, status=1).stdout
+    assert run("repair", store).stdout.startswith("Mended packs/")
+    assert "goes on with 4 packs" in run("verify", store, "--budget", "0s").stdout
+    assert "such as" in run("verify", store, "--budget", "soon", status=2).stderr
+    pack_of(store, b"CR").path.unlink()
+    assert "--accept-loss" in run("repair", store, status=1).stdout
+    assert "given up for good; this affects 1 file" in run("repair", store, "--accept-loss").stderr

@@ -1,11 +1,13 @@
 import shutil
+from datetime import timedelta
 from pathlib import Path
 
 import pytest
 
 import medcomp
+from medcomp.jobs.checks import Check
 from medcomp.store import assembly
-from tests.trees import SAMPLE, SAMPLE_FILES, overwrite
+from tests.trees import SAMPLE, SAMPLE_FILES, overwrite, pack_of
 
 
 def test_quick_decodes_nothing(store, monkeypatch):
@@ -47,3 +49,38 @@ def test_against_picks_the_source_by_name(store, source):
 def test_what_is_not_a_store_is_refused(name, message):
     with pytest.raises(medcomp.UsageError, match=message):
         medcomp.verify(SAMPLE / name)
+
+
+@pytest.fixture
+def checked(monkeypatch):
+    """The names of the packs that get checked."""
+    names, perform = [], Check.perform
+    monkeypatch.setattr(
+        Check, "perform", lambda c, *rest: names.append(c.name) or perform(c, *rest)
+    )
+    return names
+
+
+def test_a_budget_rolls_through_the_store_least_recently_checked_first(store, checked):
+    for _ in range(10):
+        result = medcomp.verify(store, budget=timedelta(0))
+        assert (result.ok, result.packs, result.packs_left) == (True, 1, 4)
+        medcomp.verify(store, quick=True)  # which must not count as decoding
+        del checked[-5:]
+    assert (len(set(checked)), checked[:5]) == (5, checked[5:])
+    assert medcomp.verify(store, budget=timedelta(hours=1)).packs_left == 0
+
+
+def test_every_rolling_run_reports_known_damage_and_still_moves_on(store, checked):
+    pack_of(store, b"CT").path.unlink()
+    overwrite(pack_of(store, b"CR").path, 9000)
+    counts = [len(medcomp.verify(store, budget=timedelta(0)).problems) for _ in range(7)]
+    assert (counts, counts[-3:], len(set(checked))) == (sorted(counts), [2, 2, 2], 5)
+    assert counts[0] >= 1
+
+
+def test_a_rolling_run_that_cannot_remember_its_place_says_so(store):
+    (store / "catalog.sqlite").unlink()
+    (store / "catalog.sqlite").mkdir()
+    (found,) = medcomp.verify(store, budget=timedelta(0)).problems
+    assert "would check the same packs" in found.cause
