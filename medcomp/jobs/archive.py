@@ -17,6 +17,7 @@ from medcomp.jobs.progress import Progress
 from medcomp.jobs.results import ArchiveResult
 from medcomp.jobs.runner import open_runner
 from medcomp.jobs.turns import turn
+from medcomp.jobs.wrappers import is_wrapper
 from medcomp.store.catalog import Catalog
 from medcomp.store.parity import share_of
 from medcomp.store.storage import AnyPath
@@ -79,14 +80,19 @@ def archive_all(
     for source, _ in exports:
         plan.require_possible(source, store)
     result.dry_run = plan.dry_run
-    with open_runner(plan.jobs, plan.scheduler) as runner, contextlib.ExitStack() as stack:
-        if not plan.dry_run:
-            target = Store(store, create=True)
-            stack.enter_context(logged_in(target, "archive", result))
-        elif Store.is_vacant(store):
-            target = Store(stack.enter_context(tempfile.TemporaryDirectory()), create=True)
+    # `scratch` outlives the runner, whose threads may still be reading after an error.
+    with contextlib.ExitStack() as scratch, open_runner(plan.jobs, plan.scheduler) as runner:
+        if plan.dry_run and Store.is_vacant(store):
+            target = Store(scratch.enter_context(tempfile.TemporaryDirectory()), create=True)
         else:
-            target = Store(store)
-        for source, root in exports:
-            with turn(target, root, plan), Catalog(target) as catalog:
-                Archiver(plan, catalog, runner, progress, result).archive(source, root)
+            target = Store(store, create=not plan.dry_run)
+        with contextlib.nullcontext() if plan.dry_run else logged_in(target, "archive", result):
+            for source, root in exports:
+                spool = None
+                if is_wrapper(source):
+                    folder, result.unwrapped = None if plan.dry_run else target.drafts, True
+                    spool = scratch.enter_context(tempfile.TemporaryFile(dir=folder))
+                with turn(target, root, plan), Catalog(target) as catalog:
+                    Archiver(plan, catalog, runner, progress, result).archive(source, root, spool)
+                if spool:
+                    spool.close()

@@ -1,10 +1,9 @@
 """Archives one source: heal the store, then scan and pack in rounds, then heal again."""
 
-import contextlib
-import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
 from medcomp.jobs.estimate import estimate
 from medcomp.jobs.exports import contents
@@ -17,7 +16,6 @@ from medcomp.jobs.runner import Runner
 from medcomp.jobs.scan import Scanner
 from medcomp.jobs.visits import Visit
 from medcomp.jobs.worklist import Worklist, new_worklist
-from medcomp.jobs.wrappers import is_wrapper
 from medcomp.store.catalog import Catalog
 
 _FILES_PER_ROUND = 1_000_000
@@ -42,14 +40,15 @@ class Archiver:
         self._examined: dict[str, Visit | None] = {}  # and what is still wrong
         self._doubted: set[str] = set()
 
-    def archive(self, source: Path, root: bytes) -> None:
+    def archive(self, source: Path, root: bytes, spool: IO[bytes] | None) -> None:
+        """`spool` takes the members of a ZIP or tar file."""
         if self._plan.dry_run:
-            self._scan_and_pack(source, root)
+            self._scan_and_pack(source, root, spool)
             return
         try:
             self._heal_troubled()
             packs = len(self._result.packs)
-            self._scan_and_pack(source, root)
+            self._scan_and_pack(source, root, spool)
             if len(self._result.packs) > packs:
                 self._heal_troubled()
         finally:
@@ -59,14 +58,9 @@ class Archiver:
             found = self._result.problems if doubted else self._result.warnings
             found += [new for new in visit.problems() if new not in found]
 
-    def _scan_and_pack(self, source: Path, root: bytes) -> None:
+    def _scan_and_pack(self, source: Path, root: bytes, spool: IO[bytes] | None) -> None:
         plan, result = self._plan, self._result
-        with new_worklist() as worklist, contextlib.ExitStack() as stack:
-            spool = None
-            if is_wrapper(source):
-                folder = None if plan.dry_run else self._catalog.store.drafts
-                spool = stack.enter_context(tempfile.TemporaryFile(dir=folder))
-                result.unwrapped = True
+        with new_worklist() as worklist:
             scanner = Scanner(plan, self._catalog, self._prove, worklist, result)
             items = contents(source, root, spool, plan.filters.excludes)
             steps = scanner.scan(items, root, self._runner, Meter(self._progress, "Scanning"))

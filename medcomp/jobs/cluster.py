@@ -1,6 +1,7 @@
 """Runs tasks on Dask distributed. Only paths and indexes pass through the scheduler."""
 
 import contextlib
+import functools
 import itertools
 import pickle
 import queue
@@ -85,7 +86,7 @@ class Cluster(Runner):
 
     def _submit(self, task: Task[object]) -> Any:
         key = f"medcomp-{type(task).__name__}-{uuid.uuid4().hex}"
-        return self._client.submit(_perform, _Sealed(task), metadata.version("medcomp"), key=key)
+        return self._client.submit(_perform, _Sealed(task), _version(), key=key)
 
     def _collect(self, future: Any, task: Task[_Outcome]) -> list[_Outcome]:
         """Nothing if the outcome went down with its worker, and is being computed again."""
@@ -95,8 +96,13 @@ class Cluster(Runner):
             return []
         except distributed.KilledWorker:
             return [task.failed("every Dask worker that tried it died; they may lack memory")]
-        except ImportError:
-            raise MedcompError(f"{self._address}: install medcomp on every worker") from None
+        except Exception as error:
+            if future.status != "error":
+                raise
+            raise MedcompError(  # `_perform` itself never raises
+                f"{self._address}: the cluster cannot load medcomp's tasks; "
+                "install the same medcomp for its scheduler and every worker"
+            ) from error
         if isinstance(outcome, Exception):
             raise _TaskError from outcome
         return [outcome]
@@ -133,9 +139,17 @@ class _TaskError(Exception):
     """Carries a task's own error past the handlers for the connection's."""
 
 
+@functools.cache
+def _version() -> str:
+    try:
+        return metadata.version("medcomp")
+    except metadata.PackageNotFoundError:
+        return "from a source tree"
+
+
 def _perform(task: _Sealed, version: str) -> _Sealed:
     try:
-        if (own := metadata.version("medcomp")) != version:
+        if (own := _version()) != version:
             raise UsageError(f"a Dask worker has medcomp {own}; install {version} on all of them")
         with Workers(1) as workers:
             return _Sealed(pickle.loads(task.data).perform(workers, Meter()))

@@ -126,7 +126,7 @@ class Filer:
     def _record(self) -> OSError | None:
         self._recorded = time.monotonic()
         try:
-            self._catalog.inventory.record()
+            self._catalog.record_packs()
         except OSError as error:
             return error
         return None

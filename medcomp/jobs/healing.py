@@ -74,7 +74,7 @@ class Healer:
             self.catalog.add_new(
                 salvage(self.catalog.store, visit.pack, survivors, run, self.workers)
             )
-        self.catalog.inventory.record()
+        self.catalog.record_packs()
         self.catalog.retire(visit.name)
         if safe:
             self.replaced.append(visit.name)

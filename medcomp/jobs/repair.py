@@ -65,7 +65,7 @@ def _repair_records(catalog: Catalog, result: RepairResult) -> None:
         store.storage.prepare()
         if store.lacks_marker:
             store.write_marker()
-        inventory.record()
+        catalog.record_packs()
         for name in inventory.damaged_records:
             store.storage.remove(name)
     except OSError as error:

@@ -66,7 +66,7 @@ class ArchiveResult(CountedResult):
     changed: int = 0  # files of which the store had another version
     unchanged: int = 0  # files that the store already had
     deferred: int = 0  # files that were written to too recently
-    filtered_out: int = 0  # files that did not meet a job's conditions
+    filtered_out: int = 0  # files that did not meet a job's conditions, not counting `exclude`
     removed: int = 0  # files that were removed from the source
     healed: list[str] = field(default_factory=list)  # packs that are no longer damaged or missing
     dry_run: bool = False  # nothing was written, and stored bytes are estimates

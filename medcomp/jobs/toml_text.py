@@ -20,6 +20,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_COMMENT = r"""^((?:[^"'#]|"[^"]*"|'[^']*')*)#.*"""
 BACKSLASH_HINT = "put a Windows path in single quotes, or write it with forward slashes"
 _HINTS = {
     r"[\u2018\u2019\u201c\u201d\u201e]": "use straight quotes",
@@ -84,7 +85,7 @@ def read_table(path: Path) -> Table:
         raise UsageError(f"{path}: cannot read the job file: {cause_of(error)}") from None
     if len(data) > _MAX_BYTES:
         raise UsageError(f"{path}: it is too large to be a job file")
-    text = re.sub(r"\r*\n|\r", "\n", _decode(path, data)).lstrip("\ufeff").rstrip("\x1a")
+    text = _decode(path, data)
     try:
         return Table(path, tomllib.loads(text))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -96,13 +97,15 @@ def read_table(path: Path) -> Table:
 
 
 def _decode(path: Path, data: bytes) -> str:
+    """A code page cannot be told from the bytes, so only comments may be in one."""
     marked = (encoding for mark, encoding in _MARKS.items() if data.startswith(mark))
     # TOML starts with an ASCII character, so UTF-16 shows even without its mark.
     unmarked = "utf-16-be" if data[:1] == b"\0" else "utf-16-le" if data[1:2] == b"\0" else "utf-8"
-    try:
-        return data.decode(next(marked, unmarked))
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise UsageError(
-            f"{path}: line {line} is not in UTF-8 or UTF-16; save the file as UTF-8"
-        ) from None
+    text = data.decode(next(marked, unmarked), "replace").lstrip("\ufeff").rstrip("\x1a")
+    lines = re.split(r"\r*\n|\r", text)
+    for number, line in enumerate(lines, 1):
+        if "\ufffd" in re.sub(_COMMENT, r"\1", line):
+            raise UsageError(
+                f"{path}: line {number} is not in UTF-8 or UTF-16; save the file as UTF-8"
+            )
+    return "\n".join(lines)

@@ -192,8 +192,12 @@ class Catalog:
         self.inventory.stamps[pack.name] = pack.blob.stamp
         self._proven.add(pack.name)
 
+    def record_packs(self) -> None:
+        self.inventory.record(self._proven)
+
     def retire(self, name: str) -> None:
         """Take a pack out of the store for good."""
+        self._proven.discard(name)
         self.inventory.retire(name)
         self._database.run(lambda connection: _forget(connection, name))
         self._unreadable.discard(name)

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from collections.abc import Container
 
 import msgspec
 
@@ -30,8 +31,14 @@ class Inventory:
                 raise cannot("read", store.storage.location(name), error) from None
         self.stamps = store.packs()
 
-    def record(self) -> None:
-        """Record every pack that no record has, so that its loss would be noticed."""
+    def record(self, sound: Container[str]) -> None:
+        """Record every pack that no record has, so that its loss would be noticed.
+
+        A retired pack that is back, and `sound`, counts again.
+        """
+        for name in [name for name in self.retired if name in sound]:
+            self._store.storage.remove(_name_of(msgspec.json.encode(_Record(retired=[name]))))
+            self.retired.remove(name)
         new = sorted(filter(_PACK_NAME.fullmatch, self.stamps.keys() - self.recorded))
         for start in range(0, len(new), _PACKS_PER_RECORD):
             self._write(_Record(packs=new[start : start + _PACKS_PER_RECORD]))

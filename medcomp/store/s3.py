@@ -97,6 +97,7 @@ class S3Storage:
                     raise OSError("the object did not read back as it was sent")
 
         self._request(name, put)
+        self.prepare()  # a cluster's workers have drafts of their own, and no other chance
 
     def sync(self, name: str) -> None:
         """An object that can be seen is durable."""

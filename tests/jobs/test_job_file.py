@@ -79,6 +79,11 @@ def test_files_saved_on_windows_mean_the_same(job, tmp_path, mark, encoding, new
     assert (found.sources[0].path, found.store) == (tmp_path / "Röntgen", str(tmp_path / "档案"))
 
 
+def test_comments_may_be_in_any_code_page(job):
+    text = f"# 每晚\n{BASE}workers = 3  # 'Röntgen"
+    assert read_job(job(text.encode("gb18030"))).jobs == 3
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -118,7 +123,7 @@ def test_files_saved_on_windows_mean_the_same(job, tmp_path, mark, encoding, new
         (BASE + r'report = "D:\logs"', "single quotes"),
         (BASE + r'report = "D:\temp\report"', "single quotes"),
         (BASE + r"report = 'D:\temp'", "Windows path"),
-        (BASE.encode() + b"# N\xe4chtlich", "line 3 is not in UTF-8"),
+        (BASE.encode() + b"log = '#1 N\xe4chtlich'", "line 3 is not in UTF-8"),
         ("sources = ['export']", "store is missing"),
         ("store = 'store'", "sources is missing"),
         ("store = 'store'\nsources = ['']", "not empty"),
