@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import sys
-import threading
 import typing
 from collections.abc import Callable
 from datetime import datetime
@@ -12,10 +11,9 @@ from typing import Any, Literal, NoReturn
 
 import click
 
-from medcomp.cli import signals
 from medcomp.cli.output import print_json, say
 from medcomp.codecs.registry import CODECS, DEFAULT_CODEC
-from medcomp.jobs.endings import error_document, explain
+from medcomp.jobs.endings import at_the_end, error_document, explain
 from medcomp.jobs.quantities import parse_duration
 
 Command = Callable[..., Any]
@@ -102,26 +100,22 @@ def reporting(command: Callable[..., bool]) -> Command:
     @debug_option
     @functools.wraps(command)
     def run(as_json: bool, **arguments: Any) -> NoReturn:
-        once = threading.Lock()
+        debug = click.get_current_context().meta.get(_DEBUG)
 
-        def report(error: BaseException) -> int:
-            status, message = explain(error)
-            if once.acquire(blocking=False):
+        def tell(error: BaseException | None) -> None:
+            if error and not debug and not isinstance(error, BrokenPipeError):
+                _, message = explain(error)
                 say(f"medcomp: {message}")
                 if as_json:
                     print_json(error_document(message))
-            return status
 
-        signals.last_words.append(lambda: report(KeyboardInterrupt()))
         try:
-            status = 0 if command(as_json=as_json, **arguments) else 1
-            once.acquire(blocking=False)
-        except BrokenPipeError:
-            raise
+            with at_the_end(tell):
+                status = 0 if command(as_json=as_json, **arguments) else 1
         except (Exception, KeyboardInterrupt) as error:
-            if click.get_current_context().meta.get(_DEBUG):
+            if debug or isinstance(error, BrokenPipeError):
                 raise
-            status = report(error)
+            status, _ = explain(error)
         sys.exit(status)
 
     return run

@@ -5,12 +5,10 @@ import signal
 import socket
 import threading
 import time
-from collections.abc import Callable
+
+from medcomp.jobs.endings import interrupt_all
 
 _GRACE_SECONDS = 2
-
-# Called before the process is ended by force.
-last_words: list[Callable[[], object]] = []
 
 
 def stop_on_signals() -> None:
@@ -36,8 +34,7 @@ def _watch(listener: socket.socket, stopping: set[int]) -> None:
     try:
         from medcomp.store.drafts import remove_unfinished
 
+        interrupt_all()
         remove_unfinished()
-        for say in last_words:
-            say()
     finally:
         os._exit(130)

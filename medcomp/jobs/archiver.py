@@ -62,7 +62,9 @@ class Archiver:
         plan, result = self._plan, self._result
         with new_worklist() as worklist:
             scanner = Scanner(plan, self._catalog, self._prove, worklist, result)
-            items = contents(source, root, spool, plan.filters.excludes)
+            items = contents(
+                source, root, spool, plan.filters.excludes if plan.filters.exclude else None
+            )
             steps = scanner.scan(items, root, self._runner, Meter(self._progress, "Scanning"))
             more = True
             while more and not self._filer.gave_up:

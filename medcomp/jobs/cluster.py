@@ -24,7 +24,7 @@ _Outcome = TypeVar("_Outcome")
 _CONNECT_SECONDS = 20
 _PATIENCE_SECONDS = 120  # for a worker to join or come back
 _POLL_SECONDS = 1
-_TASKS_PER_THREAD = 3
+_TASKS_PER_THREAD = 2
 
 
 class _Sealed:
@@ -78,20 +78,22 @@ class Cluster(Runner):
                 continue
             with self._connected():
                 outcomes = self._collect(future, running[future])
-            if outcomes:
-                meter.advance(running.pop(future).size)
-                yield from outcomes
-            else:
+            if not outcomes:
                 future.add_done_callback(finished.put)
+            for outcome in outcomes:
+                if isinstance(outcome, Exception):
+                    raise outcome
+                meter.advance(running.pop(future).size)
+                yield outcome
 
     def _submit(self, task: Task[object]) -> Any:
         key = f"medcomp-{type(task).__name__}-{uuid.uuid4().hex}"
         return self._client.submit(_perform, _Sealed(task), _version(), key=key)
 
-    def _collect(self, future: Any, task: Task[_Outcome]) -> list[_Outcome]:
+    def _collect(self, future: Any, task: Task[_Outcome]) -> list[_Outcome | Exception]:
         """Nothing if the outcome went down with its worker, and is being computed again."""
         try:
-            outcome = pickle.loads(future.result(timeout=_POLL_SECONDS).data)
+            outcome = pickle.loads(future.result(timeout=_CONNECT_SECONDS).data)
         except TimeoutError:
             return []
         except distributed.KilledWorker:
@@ -103,8 +105,6 @@ class Cluster(Runner):
                 f"{self._address}: the cluster cannot load medcomp's tasks; "
                 "install the same medcomp for its scheduler and every worker"
             ) from error
-        if isinstance(outcome, Exception):
-            raise _TaskError from outcome
         return [outcome]
 
     def _count_threads(self) -> int:
@@ -124,8 +124,6 @@ class Cluster(Runner):
             if self._client.status != "running":
                 raise CancelledError
             yield
-        except _TaskError as error:
-            raise error.__cause__ or error from None
         except (OSError, CancelledError, RuntimeError):
             raise self._stopped("the connection to the scheduler was lost") from None
 
@@ -133,10 +131,6 @@ class Cluster(Runner):
         return MedcompError(
             f"{self._address}: {cause}; what was finished is kept, and running again does the rest"
         )
-
-
-class _TaskError(Exception):
-    """Carries a task's own error past the handlers for the connection's."""
 
 
 @functools.cache

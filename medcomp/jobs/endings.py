@@ -1,14 +1,39 @@
-"""How a job ended, as an exit status and as a JSON document."""
+"""How a job ended: telling those who need to know, its exit status, and its JSON document."""
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from medcomp.errors import MedcompError, UsageError, cause_of
 
 if TYPE_CHECKING:
     from medcomp.jobs.results import Result, Totals
+
+_waiting: dict[object, Callable[[BaseException | None], None]] = {}
+
+
+@contextlib.contextmanager
+def at_the_end(tell: Callable[[BaseException | None], None]) -> Iterator[None]:
+    """Call `tell` once, with the block's error or None, even if `interrupt_all` comes first."""
+    _waiting[key := object()], failure = tell, None
+    try:
+        yield
+    except BaseException as error:
+        failure = error
+        raise
+    finally:
+        if _waiting.pop(key, None):
+            tell(failure)
+
+
+def interrupt_all() -> None:
+    """For another thread, just before it ends a process whose jobs cannot wind up themselves."""
+    while _waiting:
+        with contextlib.suppress(Exception):
+            _waiting.popitem()[1](KeyboardInterrupt())
 
 
 def explain(error: BaseException) -> tuple[int, str]:

@@ -32,7 +32,7 @@ def stored_name(source: Path, name: str | None) -> bytes:
 
 
 def contents(
-    source: Path, root: bytes, spool: IO[bytes] | None = None, excludes: Excludes = lambda _: False
+    source: Path, root: bytes, spool: IO[bytes] | None = None, excludes: Excludes = None
 ) -> Iterable[Source | Problem]:
     """All that `source` holds. A wrapper's members are copied to `spool`, to be read from there."""
     if not is_wrapper(source):
@@ -41,6 +41,7 @@ def contents(
         item
         for item in unwrap(source, root, spool)
         if isinstance(item, Problem)
+        or not excludes
         or item.path == root
         or not excludes(item.path[len(root) + 1 :])
     )

@@ -1,5 +1,7 @@
 """Has a worklist's packs written, and takes each outcome into the catalog and the result."""
 
+import errno
+import math
 import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterator
@@ -20,7 +22,9 @@ from medcomp.jobs.worklist import Worklist
 from medcomp.store.catalog import Catalog
 from medcomp.store.index import Kind
 from medcomp.store.pack import Pack
+from medcomp.store.publishing import MISREAD
 from medcomp.store.selection import Selection
+from medcomp.store.storage import NO_ROOM
 
 _MAX_NAMED = 1000  # files that share one cause; the others are only counted
 _FAILURES_IN_A_ROW = 3
@@ -36,6 +40,7 @@ class Filer:
         self._run = catalog.next_run()
         self._removals: deque[Removal] = deque()
         self._failures = 0
+        self._too_large = math.inf, ""  # source bytes, and why
         self._recorded = time.monotonic()
         self._left: Counter[str] = Counter()  # files, by cause
         self._named: dict[str, list[str]] = defaultdict(list)
@@ -67,10 +72,14 @@ class Filer:
                 yield Removal(self._store, name, sources, just_verified=False)
         for sources in worklist.packs():
             yield from self._due_removals()
-            if self.gave_up:
-                self._leave(self.gave_up, sources)
+            packer, (limit, cause) = (
+                Packer(self._plan, self._store, self._run, sources),
+                self._too_large,
+            )
+            if self.gave_up or packer.size >= limit:
+                self._leave(self.gave_up or cause, sources)
             else:
-                yield Packer(self._plan, self._store, self._run, sources)
+                yield packer
 
     def _due_removals(self) -> Iterator[Task[Packed | Removed]]:
         while self._removals:
@@ -83,9 +92,18 @@ class Filer:
             self._add(outcome.pack, outcome)
         elif outcome.failure:
             self._leave(outcome.failure, outcome.sources)
+            self._learn_from(outcome, outcome.failure)
+
+    def _learn_from(self, outcome: Packed, failure: str) -> None:
+        """Try no further pack in vain, yet let no large or awkward one hold up all the others."""
+        error = outcome.error
+        if error and error.errno in (*NO_ROOM, errno.EFBIG):
+            half = sum(source.size for source in outcome.sources) / 2
+            self._too_large = min(self._too_large, (half, failure))
+        elif error and error.strerror != MISREAD:
             self._failures += 1
-            if outcome.hopeless or self._failures >= _FAILURES_IN_A_ROW:
-                self.gave_up = outcome.failure
+        if failure == OUT_OF_TIME or self._failures >= _FAILURES_IN_A_ROW:
+            self.gave_up = failure
 
     def _is_visible(self, pack: Pack, outcome: Packed) -> bool:
         """A cluster's worker may have something else at the store's address."""
@@ -94,6 +112,7 @@ class Filer:
                 self._store.storage.open(pack.name)
             except OSError as error:
                 outcome.failure = f"a worker's pack cannot be seen from here: {cause_of(error)}"
+                outcome.error = error
         return not outcome.failure
 
     def _add(self, pack: Pack, outcome: Packed) -> None:

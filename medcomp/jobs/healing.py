@@ -113,10 +113,8 @@ class Healer:
         wanted = _fingerprint_in(name)
         for other in list(self.catalog.inventory.stamps) if wanted else []:
             if other != name and _fingerprint_in(other) == wanted:
-                visit = self.examine(other)
-                if not visit.errors and len(self.catalog.rows(other, _EVERYTHING)) == len(
-                    visit.rows
-                ):
+                visit, newest = self.examine(other), self.catalog.rows(other, _EVERYTHING)
+                if not visit.errors and len(newest) == len(visit.rows):
                     return True
         return False
 

@@ -4,33 +4,32 @@ import contextlib
 import json
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from datetime import UTC, datetime
 from pathlib import Path
 
-from medcomp.jobs.endings import explain
+from medcomp.jobs.endings import at_the_end, explain
 from medcomp.jobs.results import CountedResult, Result
 from medcomp.store.drafts import owner_only
 from medcomp.store.store import Store
 
 
-@contextlib.contextmanager
-def logged(write: Callable[[str], None], command: str, result: Result) -> Iterator[None]:
+def logged(
+    write: Callable[[str], None], command: str, result: Result
+) -> contextlib.AbstractContextManager[None]:
     """However the run ends, write a line on `result` as it is then."""
-    started, clock, status = datetime.now(UTC), time.monotonic(), None
-    try:
-        yield
-    except BaseException as error:
-        status, _ = explain(error)
-        raise
-    finally:
+    started, clock = datetime.now(UTC), time.monotonic()
+
+    def tell(error: BaseException | None) -> None:
         facts = {
             "started": f"{started:%Y-%m-%dT%H:%M:%SZ}",
             "command": command,
             "seconds": round(time.monotonic() - clock, 1),
-            "status": int(not result.ok) if status is None else status,
+            "status": explain(error)[0] if error else int(not result.ok),
         }
         write(json.dumps(facts | _counts(result), separators=(",", ":")) + "\n")
+
+    return at_the_end(tell)
 
 
 def logged_in(

@@ -20,7 +20,6 @@ from medcomp.store.drafts import new_draft
 from medcomp.store.index import Kind
 from medcomp.store.pack import Pack, write_pack
 from medcomp.store.publishing import MISREAD, misread_entries, publish, read_back
-from medcomp.store.storage import NO_ROOM
 from medcomp.store.store import Store
 from medcomp.workers import Workers
 
@@ -36,7 +35,7 @@ class Packed:
     routes: list[Route] = field(default_factory=list)
     problems: list[Problem] = field(default_factory=list)
     failure: str | None = None  # why none of `sources` was stored
-    hopeless: bool = False  # further packs would fail too
+    error: OSError | None = None  # if writing failed
 
 
 @dataclass(frozen=True)
@@ -52,13 +51,13 @@ class Packer:
 
     def perform(self, workers: Workers, meter: Meter) -> Packed:
         if self.plan.is_late:
-            return Packed(self.sources, failure=OUT_OF_TIME, hopeless=True)
+            return Packed(self.sources, failure=OUT_OF_TIME)
         outcome = hashed(self.sources, workers)
         try:
             self._write_until_right(outcome, workers, meter)
         except OSError as error:
             outcome.failure = f"cannot write to the store: {cause_of(error)}"
-            outcome.hopeless = error.errno in (*NO_ROOM, errno.EROFS)
+            outcome.error = error.with_traceback(None)
         return outcome
 
     def failed(self, cause: str) -> Packed:

@@ -14,7 +14,7 @@ from typing import Any
 
 from medcomp.errors import MedcompError, UsageError, cause_of
 from medcomp.jobs.archive import Export, archive_all
-from medcomp.jobs.endings import error_document, explain, result_document
+from medcomp.jobs.endings import at_the_end, error_document, explain, result_document
 from medcomp.jobs.exports import stored_name
 from medcomp.jobs.job_file import Job
 from medcomp.jobs.log import append, logged
@@ -95,11 +95,9 @@ def _logged(job: Job, result: Result) -> contextlib.AbstractContextManager[None]
     return logged(partial(write, job.log), "archive" if job.plan else "verify", result)
 
 
-@contextlib.contextmanager
-def _reported(template: Path | None, result: Result) -> Iterator[None]:
+def _reported(template: Path | None, result: Result) -> contextlib.AbstractContextManager[None]:
     if template is None:
-        yield
-        return
+        return contextlib.nullcontext()
     path = Path(str(template).replace("{time}", f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}"))
 
     def write(document: dict[str, Any], failure: type[MedcompError] = MedcompError) -> None:
@@ -111,13 +109,9 @@ def _reported(template: Path | None, result: Result) -> Iterator[None]:
 
     # Otherwise the last run's success would stand for one that was killed.
     write(error_document("the job is still running, or was killed"), UsageError)
-    try:
-        yield
-    except BaseException as error:
-        with contextlib.suppress(MedcompError):
-            write(error_document(explain(error)[1]))
-        raise
-    write(result_document(result))
+    return at_the_end(
+        lambda error: write(error_document(explain(error)[1]) if error else result_document(result))
+    )
 
 
 @contextlib.contextmanager

@@ -5,6 +5,7 @@ import hashlib
 import io
 import os
 import stat
+import sys
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -24,7 +25,7 @@ _LATEST_TIME = (1 << 63) - 1
 _EARLY_1980 = 315_800_000 * _SECOND  # robocopy gives a file such a time until it is complete
 
 # Whether to pass over a path, which is relative to the source, and all below it.
-Excludes: TypeAlias = Callable[[bytes], bool]
+Excludes: TypeAlias = Callable[[bytes], bool] | None
 
 
 @dataclass(slots=True, eq=False)
@@ -83,7 +84,7 @@ def walk(source: Path, name: bytes, excludes: Excludes) -> Iterator[Source | Pro
         except OSError as error:
             yield unreadable(error.filename, error)
             continue
-        if parent and excludes(path[len(name) + 1 :]):
+        if excludes and parent and excludes(path[len(name) + 1 :]):
             continue
         try:
             found = _look_at(location, path, parent)
@@ -95,10 +96,14 @@ def walk(source: Path, name: bytes, excludes: Excludes) -> Iterator[Source | Pro
 
 
 def _children(folder: Source) -> Iterator[tuple[str, bytes, Source]]:
+    above, coding = (
+        folder.path + b"/",
+        (sys.getfilesystemencoding(), sys.getfilesystemencodeerrors()),
+    )
     try:
         with os.scandir(folder.location) as entries:
             for entry in entries:
-                yield entry.path, folder.path + b"/" + os.fsencode(entry.name), folder
+                yield entry.path, above + entry.name.encode(*coding), folder
     except OSError as error:
         raise OSError(error.errno, error.strerror, folder.location) from None
 
@@ -118,21 +123,24 @@ def _look_at(location: str, path: bytes, parent: Source | None) -> Source | Prob
         return problem(location, "is a pipe, socket or device, which a store cannot hold")
     # Two writes within one tick of the file system's clock leave the same times.
     tick = _SECOND // 50 if status.st_ctime_ns % (_SECOND // 100) else 2 * _SECOND
-    mtime = status.st_mtime_ns
-    return Source(
-        location=location,
-        path=path,
-        kind=kind,
-        mode=stat.S_IMODE(status.st_mode),
-        mtime_ns=clamp_time(mtime),
-        size=status.st_size if kind == Kind.FILE else 0,
-        signature=_signature(status),
-        settled=status.st_ctime_ns + tick < now,
-        content=os.fsencode(os.readlink(location)) if kind == Kind.LINK else b"",
-        written=(mtime if _EARLY_1980 < mtime <= now + _SECOND else status.st_ctime_ns) / _SECOND,
-        links=status.st_nlink,
-        parent=parent,
+    mtime, ctime = status.st_mtime_ns, status.st_ctime_ns
+    plausible = _EARLY_1980 < mtime <= now + _SECOND
+    # Without keywords, since a run that finds nothing new spends most of its time here.
+    found = Source(
+        location,
+        path,
+        kind,
+        stat.S_IMODE(status.st_mode),
+        mtime if plausible else clamp_time(mtime),
+        status.st_size if kind is Kind.FILE else 0,
+        _signature(status),
+        ctime + tick < now,
     )
+    found.written = (mtime if plausible else ctime) / _SECOND
+    found.links, found.parent = status.st_nlink, parent
+    if kind is Kind.LINK:
+        found.content = os.fsencode(os.readlink(location))
+    return found
 
 
 def _signature(status: os.stat_result) -> str:

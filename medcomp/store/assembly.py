@@ -124,8 +124,10 @@ def _perform(step: tuple[list[_Decoded], Rebuild | None]) -> _Decoded:
 
     try:
         frame = rebuild(b"".join(data[: how.recipe_pieces]), b"".join(data[how.recipe_pieces :]))
-    except (DamagedError, OSError) as error:
-        return DamagedError(cause_of(error))
+    except DamagedError as error:
+        return error
+    except OSError as error:  # this machine's fault, as the inputs passed their checksums
+        return UnreadError(cause_of(error))
     return (
         memoryview(frame) if len(frame) == how.size else DamagedError("a frame has the wrong size")
     )

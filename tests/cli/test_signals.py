@@ -2,6 +2,7 @@ import json
 import signal
 import subprocess
 import sys
+import time
 
 import pytest
 
@@ -48,6 +49,7 @@ def test_a_signal_stops_a_job_cleanly(source, tmp_path, number, where, jobs):
     ) as process:
         try:
             assert process.stderr.readline() == "stalling\n"
+            time.sleep(0.2)
             process.send_signal(number)
             printed, said = process.communicate(timeout=60)
         finally:

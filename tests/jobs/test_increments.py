@@ -1,5 +1,6 @@
 """Runs that follow each other, run side by side, or only look."""
 
+import errno
 import json
 import os
 import shutil
@@ -17,7 +18,7 @@ import medcomp
 from medcomp.codecs.tree import codec
 from medcomp.dicom.instance import Instance
 from medcomp.dicom.order import Place
-from medcomp.jobs import archiver, filing, grouping, scan
+from medcomp.jobs import archiver, filing, grouping, packer, scan
 from medcomp.jobs.sources import Source
 from medcomp.store.index import Kind
 from tests.images import tissue, write_series
@@ -130,11 +131,27 @@ def test_a_store_that_keeps_failing_is_given_up_and_few_files_are_named(
         tried.append(1)
         raise OSError("it is down")
 
-    monkeypatch.setattr("medcomp.jobs.packer.publish", fail)
+    monkeypatch.setattr(packer, "publish", fail)
     monkeypatch.setattr(filing, "_MAX_NAMED", 5)
     (found,) = medcomp.archive(source, tmp_path / "store", jobs=1).problems
     assert (len(tried), len(found.files)) == (3, 5)
     assert "it is down, which leaves 18 of the files" in found.cause
+
+
+def test_on_a_full_disk_smaller_packs_are_still_tried(source, tmp_path, monkeypatch):
+    for patient, side in enumerate([256, 250, 240, 230, 32]):
+        write_series(source / str(patient), tissue((2, side, side)), PatientID=str(patient))
+    sizes, publish = [], packer.publish
+
+    def publish_if_small(store, draft, pack):
+        sizes.append(pack.size)
+        if pack.size > 20_000:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        publish(store, draft, pack)
+
+    monkeypatch.setattr(packer, "publish", publish_if_small)
+    result = medcomp.archive(source, tmp_path / "store", jobs=1)
+    assert (len(sizes), result.total.files, len(result.problems[0].files)) == (3, 2, 8)
 
 
 @pytest.mark.parametrize("step", ["encode", "decode"])
