@@ -3,11 +3,11 @@
 python -m benchmarks.jobs files [--per-series N]
 python -m benchmarks.jobs cluster FOLDER [--copies N]
 python -m benchmarks.jobs memory [--codec NAME]
+python -m benchmarks.jobs rates FOLDER... [--codecs NAME...]
 """
 
 import argparse
 import io
-import itertools
 import os
 import shutil
 import subprocess
@@ -29,20 +29,22 @@ _UID_ROOT = "2.25."
 _LAUNCHER = """
 import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(usage.ru_maxrss, usage.ru_utime + usage.ru_stime)
 """
 
 
 class Cost(NamedTuple):
     seconds: float
     megabytes: float
+    cpu_seconds: float
 
 
 def cost_of(*arguments: object) -> Cost:
     command = [sys.executable, "-m", "medcomp", *map(str, arguments)]
     start = time.perf_counter()
-    peak = subprocess.check_output([sys.executable, "-S", "-c", _LAUNCHER, *command])
-    return Cost(time.perf_counter() - start, int(peak) * 1024 / 1e6)
+    peak, cpu = subprocess.check_output([sys.executable, "-S", "-c", _LAUNCHER, *command]).split()
+    return Cost(time.perf_counter() - start, int(peak) * 1024 / 1e6, float(cpu))
 
 
 def write_export(folder: Path, files: int, per_series: int, side: int) -> None:
@@ -90,7 +92,7 @@ def many_files(scratch: Path, per_series: int) -> None:
         rows.append([f"{files:,}", *costs, f"{again.seconds / first.seconds:.3f}"])
     title = f"Files of 64 x 64 samples, {per_series} to a series"
     print_table(title, ["files", "archive", "again", "verify", "again / archive"], rows)
-    times, memory = (large / small for small, large in zip(*firsts, strict=True))
+    times, memory, _ = (large / small for small, large in zip(*firsts, strict=True))
     print(
         f"\nTen times the files take {times:.1f} times as long and {memory:.2f} times the memory."
     )
@@ -100,20 +102,19 @@ def cluster(scratch: Path, folder: Path, copies: int, repeats: int) -> None:
     """Whole commands, start-up included. Each copy is a source of its own, in one job."""
     sources = [shutil.copytree(folder, scratch / f"copy-{number}") for number in range(copies)]
     os.sync()
-    fresh = (scratch / f"store-{number}" for number in itertools.count())
+    job, store = scratch / "job.toml", scratch / "store"
 
-    def archive(address: str, store: Path | None = None) -> None:
-        job = scratch / "job.toml"
+    def archive(address: str) -> None:
+        shutil.rmtree(store, ignore_errors=True)
         job.write_text(
-            f"sources = {list(map(str, sources))}\n"
-            f"store = '{store or next(fresh)}'\nscheduler = '{address}'\n"
+            f"sources = {list(map(str, sources))}\nstore = '{store}'\nscheduler = '{address}'\n"
         )
         medcomp("run", job)
 
     with dask_cluster(1) as one, dask_cluster(2) as two:
         tasks: dict[tuple[str, int], Callable[[], object]] = {}
         for count, address in enumerate([one.address, two.address], 1):
-            archive(address, store := next(fresh))  # loads the kernels
+            medcomp("archive", folder, scratch / f"warm-{count}", "--scheduler", address)
             tasks["archive", count] = partial(archive, address)
             tasks["verify", count] = partial(medcomp, "verify", store, "--scheduler", address)
         times = fastest(tasks, repeats)
@@ -139,6 +140,23 @@ def memory(scratch: Path, codec: str, series: int, slices: int) -> None:
     print_table(title, ["workers", "archive", "verify", "a job's allowance"], rows)
 
 
+def rates(scratch: Path, folders: list[Path], codecs: list[str]) -> None:
+    """By CPU time, start-up included."""
+    for number, folder in enumerate(folders):
+        shutil.copytree(folder, scratch / "export" / str(number))
+    write_export(scratch / "warm", 4, 4, 64)
+    megabytes, rows = size_of(scratch / "export") / 1e6, []
+    for codec in codecs:
+        store, options = scratch / codec, ["--codec", codec, "--parity", 3, "--jobs", 1]
+        medcomp("archive", scratch / "warm", scratch / f"warm-{codec}", *options)
+        archive = megabytes / cost_of("archive", scratch / "export", store, *options).cpu_seconds
+        verify = megabytes / cost_of("verify", store, "--jobs", 1).cpu_seconds
+        ratio, days = megabytes * 1e6 / size_of(store), 1e8 / archive / 86400
+        rows.append([codec, f"{archive:.2f}", f"{verify:.2f}", f"{ratio:.2f}", f"{days:,.0f}"])
+    header = ["codec", "archive, MB/s", "verify, MB/s", "ratio", "core-days for 100 TB"]
+    print_table(f"One core on {megabytes:.0f} MB, with 3 % parity", header, rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(required=True)
@@ -147,7 +165,7 @@ def main() -> None:
     command.set_defaults(run=many_files)
     command = commands.add_parser("cluster")
     command.add_argument("folder", type=Path)
-    command.add_argument("--copies", type=int, default=8)
+    command.add_argument("--copies", type=int, default=6)
     command.add_argument("--repeats", type=int, default=2)
     command.set_defaults(run=cluster)
     command = commands.add_parser("memory")
@@ -155,6 +173,10 @@ def main() -> None:
     command.add_argument("--series", type=int, default=4)
     command.add_argument("--slices", type=int, default=500)
     command.set_defaults(run=memory)
+    command = commands.add_parser("rates")
+    command.add_argument("folders", nargs="+", type=Path)
+    command.add_argument("--codecs", nargs="+", default=["tree", "learned", "learned-best"])
+    command.set_defaults(run=rates)
     arguments = vars(parser.parse_args())
     print(describe_machine())
     with tempfile.TemporaryDirectory() as scratch:
