@@ -72,10 +72,8 @@ class Filer:
                 yield Removal(self._store, name, sources, just_verified=False)
         for sources in worklist.packs():
             yield from self._due_removals()
-            packer, (limit, cause) = (
-                Packer(self._plan, self._store, self._run, sources),
-                self._too_large,
-            )
+            packer = Packer(self._plan, self._store, self._run, sources)
+            limit, cause = self._too_large
             if self.gave_up or packer.size >= limit:
                 self._leave(self.gave_up or cause, sources)
             else:
