@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import importlib
-from typing import TYPE_CHECKING, Any, Protocol, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast
 
 from medcomp.errors import UsageError
 
@@ -17,6 +17,15 @@ if TYPE_CHECKING:
     from medcomp.workers import Workers
 
 
+class Terms(NamedTuple):
+    """How the caller will judge a lossy result. The defaults suit a plain array."""
+
+    peak: int | None = None  # of the PSNR, if it is not the volume's own
+    padding: int | None = None  # exactly the samples with this value decode to it
+    every_slice: bool = False  # a PSNR floor holds for each slice, not just for the volume
+    overhead: int = 0  # bytes around the codec's own, which count towards a ratio
+
+
 class Implementation(Protocol):
     """A module that codes non-empty 3-D arrays of 8- or 16-bit integers in native order."""
 
@@ -26,6 +35,16 @@ class Implementation(Protocol):
         """Raises `DamagedError` rather than crash or hang, whatever `data` holds."""
 
 
+class LossyImplementation(Protocol):
+    """The encoder of a codec that is always lossy. A target out of reach is a `TargetError`."""
+
+    def encode(self, volume: Array, options: Any, workers: Workers, terms: Terms) -> bytes: ...
+
+
+class TargetError(UsageError):
+    """A codec cannot reach the PSNR or ratio asked for. The message says what it can reach."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Codec:
     name: str
@@ -33,9 +52,19 @@ class Codec:
     version: int
     options: type  # a frozen dataclass; each field's metadata has its "help"
     module: str
+    always_lossy: bool = False
 
     def load(self) -> Implementation:
         return cast("Implementation", importlib.import_module(self.module))
+
+    def is_lossy(self, options: Any) -> bool:
+        """Whether decoding may give other samples than were encoded with these parsed options."""
+        return self.always_lossy or getattr(options, "max_error", 0) > 0
+
+    def encode(self, volume: Array, options: Any, workers: Workers, terms: Terms) -> bytes:
+        if self.always_lossy:
+            return cast("LossyImplementation", self.load()).encode(volume, options, workers, terms)
+        return self.load().encode(volume, options, workers)
 
     def parse_options(self, given: dict[str, Any]) -> Any:
         known = [field.name for field in dataclasses.fields(self.options)]

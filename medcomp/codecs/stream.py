@@ -8,6 +8,7 @@ import numpy as np
 from imagecodecs import zlibng_crc32 as crc32  # zlib's own would hold up the other cores
 
 from medcomp import fields
+from medcomp.codecs.contract import Terms
 from medcomp.codecs.registry import DEFAULT_CODEC, codec_named, codec_stored_as
 from medcomp.coding.kernel import Array
 from medcomp.errors import DamagedError, NewerFormatError, UsageError
@@ -32,14 +33,19 @@ def encode(
 
 
 def decode(data: fields.Buffer, jobs: int | None = None) -> Array:
-    """The array that `encode` was given, with the same shape and dtype."""
+    """The array that `encode` was given, or what a lossy codec kept: same shape, same dtype."""
     return read_stream(data, jobs).array
 
 
 def write_stream(
-    array: Array, attachment: bytes, codec_name: str, jobs: int | None, options: dict[str, Any]
+    array: Array,
+    attachment: bytes,
+    codec_name: str,
+    jobs: int | None,
+    options: dict[str, Any],
+    padding: int | None = None,
 ) -> bytes:
-    """`attachment` travels with the array, and means nothing here."""
+    """`attachment` travels with the array, and means nothing here. `padding` is as in `Terms`."""
     codec = codec_named(codec_name)
     settings = codec.parse_options(options)
     if array.ndim not in (2, 3):
@@ -47,11 +53,12 @@ def write_stream(
     if array.dtype.str not in _DTYPES:
         raise UsageError(f"the array must hold 8- or 16-bit integers, not {array.dtype}")
     volume = array.astype(array.dtype.newbyteorder("="), copy=False)
-    with Workers(jobs) as workers:
-        volume = volume[None] if volume.ndim == 2 else volume
-        coded = codec.load().encode(volume, settings, workers) if array.size else b""
     head = MAGIC + fields.numbers(_VERSION, codec.id, codec.version, _DTYPES.index(array.dtype.str))
     head += fields.numbers(array.ndim, *array.shape) + fields.block(attachment)
+    terms = Terms(padding=padding, overhead=len(head) + _CRC_BYTES)
+    with Workers(jobs) as workers:
+        volume = volume[None] if volume.ndim == 2 else volume
+        coded = codec.encode(volume, settings, workers, terms) if array.size else b""
     checksum = crc32(coded, crc32(head))
     return b"".join([head, coded, checksum.to_bytes(_CRC_BYTES, "little")])
 
