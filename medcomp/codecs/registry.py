@@ -1,6 +1,7 @@
 """Every codec, by name and by stored id."""
 
 from medcomp.codecs.contract import Codec
+from medcomp.codecs.dht import DhtOptions
 from medcomp.codecs.learned import LearnedOptions
 from medcomp.codecs.tree import TreeOptions
 from medcomp.errors import NewerFormatError, UsageError
@@ -12,6 +13,7 @@ CODECS = (
     Codec("tree", 16, 1, TreeOptions, "medcomp.codecs.tree.codec"),
     Codec("learned", 17, 1, LearnedOptions, "medcomp.codecs.learned.fast"),
     Codec("learned-best", 18, 1, LearnedOptions, "medcomp.codecs.learned.best"),
+    Codec("dht", 19, 1, DhtOptions, "medcomp.codecs.dht.codec", always_lossy=True),
 )
 
 

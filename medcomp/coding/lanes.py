@@ -15,14 +15,14 @@ _LINE = 64
 
 
 @_primitive
-def truncate(_typing: Any, vector: Any) -> Any:
+def to_int(_typing: Any, vector: Any) -> Any:
     """Floats to integers, towards zero. The caller keeps them within 32 bits."""
     result = vector.of(types.int32)
     return result(vector), lambda _c, builder, _s, values: builder.fptosi(values[0], result.llvm)
 
 
 @_primitive
-def from_float_bits(_typing: Any, vector: Any) -> Any:
+def float_from_bits(_typing: Any, vector: Any) -> Any:
     """The inverse of `float_bits`."""
     result = vector.of(types.float32)
     return result(vector), lambda _c, builder, _s, values: builder.bitcast(values[0], result.llvm)

@@ -1,0 +1,215 @@
+"""The `dht` codec beside 12-bit JPEG and JPEG 2000 at equal size, and their speeds on one core.
+
+python -m benchmarks.lossy quality|speed FOLDER...
+"""
+
+import argparse
+import math
+import statistics
+import sys
+import tempfile
+from collections.abc import Callable, Iterable
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import imagecodecs
+import numpy as np
+
+import medcomp
+from benchmarks.measure import describe_machine, fastest, print_table
+from benchmarks.series import load_volumes
+from medcomp.codecs.dht import CLASS_COUNT
+from medcomp.codecs.dht.hartley import ACROSS, DOWN
+from medcomp.codecs.dht.tables import ENTRIES_PER_OCTAVE, to_json
+from medcomp.codecs.quality import peak_of, psnr_of, value_range
+from medcomp.codecs.targets import Dial, search
+from medcomp.coding.kernel import Array
+
+RATIOS = (10, 20)
+_JPEG_BITS = 12
+
+
+class Point(NamedTuple):
+    size: int
+    psnr: float
+
+
+class Peer(NamedTuple):
+    """A 2-D codec, with a setting that makes its streams larger."""
+
+    encode: Callable[[int, int], list[bytes]]  # a setting, and the step between slices to take
+    decode: Callable[[list[bytes]], Array]
+    dial: Dial
+
+
+def _from_zero(volume: Array) -> Array:
+    return np.array(volume.astype(np.int32) - volume.min(), np.uint16)
+
+
+def jpeg(volume: Array) -> Peer:
+    """With optimised Huffman tables. A range beyond 12 bits is scaled down to fit."""
+    samples = _from_zero(volume)
+    scale = max(int(samples.max()) / ((1 << _JPEG_BITS) - 1), 1)
+    samples = np.rint(samples / scale).astype(np.uint16)
+    encode = partial(imagecodecs.jpeg8_encode, bitspersample=_JPEG_BITS, optimize=True)
+    return Peer(
+        lambda level, every: [encode(plane, level=level) for plane in samples[::every]],
+        lambda streams: np.rint(np.stack(list(map(imagecodecs.jpeg8_decode, streams))) * scale),
+        Dial(1, 100, 0.02),
+    )
+
+
+def jpeg_2000(volume: Array) -> Peer:
+    """OpenJPEG's 9/7 wavelet, with the same PSNR for every slice, in 50ths of a dB."""
+    samples = _from_zero(volume)
+    bits = max(int(samples.max()).bit_length(), 9)
+    encode = partial(
+        imagecodecs.jpeg2k_encode,
+        codecformat="j2k",
+        reversible=False,
+        bitspersample=bits,
+        numthreads=1,
+    )
+    return Peer(
+        lambda level, every: [encode(plane, level=level / 50) for plane in samples[::every]],
+        lambda streams: np.stack([imagecodecs.jpeg2k_decode(s, numthreads=1) for s in streams]),
+        Dial(500, 5500, 0.002),
+    )
+
+
+def _size(streams: Iterable[bytes]) -> int:
+    return sum(map(len, streams))
+
+
+def _psnr(volume: Array, decoded: Array) -> float:
+    """Every codec's result is clamped to the source's range."""
+    lowest, highest = value_range(volume)
+    errors = np.clip(decoded, lowest, highest) - volume.astype(np.float64)
+    return psnr_of(float(np.square(errors).mean()), peak_of(volume.dtype, lowest, highest))
+
+
+def _setting_for(peer: Peer, size: float, slices: int) -> int:
+    """A search on every eighth slice saves most of the one on all."""
+    setting = (peer.dial.lowest + peer.dial.highest) // 2
+
+    def size_at(every: int, setting: int) -> float:
+        streams = peer.encode(setting, every)
+        return _size(streams) * slices / len(streams)
+
+    for every in (8, 1):
+        setting = search(partial(size_at, every), peer.dial, setting, 0.99 * size, size)
+    return setting
+
+
+def _at_size(first: Point, second: Point, size: float) -> float:
+    """PSNR is close to linear in the logarithm of size."""
+    if first.size == second.size:
+        return max(first.psnr, second.psnr)
+    slope = (second.psnr - first.psnr) / math.log(second.size / first.size)
+    return first.psnr + slope * math.log(size / first.size)
+
+
+def peer_psnr(volume: Array, peer: Peer, size: float) -> float:
+    """Between the settings on either side of `size`; not a number if it has none."""
+    peer = peer._replace(encode=cache(peer.encode))
+    below = _setting_for(peer, size, len(volume))
+    above = peer.dial.clamp(below + max(1, 0.02 / peer.dial.slope))
+    streams = peer.encode(below, 1), peer.encode(above, 1)
+    if not _size(streams[0]) <= size <= 1.01 * _size(streams[1]):
+        return math.nan
+    first, second = (
+        Point(_size(s), _psnr(volume, peer.decode(s) + volume.min().astype(float))) for s in streams
+    )
+    return _at_size(first, second, size)
+
+
+def jpeg_style_tables() -> Array:
+    """The luminance table that libjpeg writes at quality 50, by frequency: Hartley's k cycles in a
+    block are the cosine transform's term 2k."""
+    stream = imagecodecs.jpeg8_encode(np.zeros((8, 8), np.uint8), level=50)
+    entries = stream[stream.index(b"\xff\xdb") + 5 :][:64]
+    zigzag = sorted(np.ndindex(8, 8), key=lambda p: (sum(p), p[1 - sum(p) % 2]))
+    table = np.empty((8, 8))
+    table[tuple(np.transpose(zigzag))] = list(entries)
+    octaves = np.log2(table[np.minimum(2 * DOWN, 7), np.minimum(2 * ACROSS, 7)])
+    return np.tile(np.rint((octaves - octaves.mean()) * ENTRIES_PER_OCTAVE), (CLASS_COUNT, 1))
+
+
+def _dht(volume: Array, ratio: float, tables: str | Path) -> Point:
+    stream = medcomp.encode(volume, "dht", ratio=ratio, tables=tables)
+    return Point(len(stream), _psnr(volume, medcomp.decode(stream)))
+
+
+def quality(volumes: list[tuple[str, Array]], _repeats: int) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        jpeg_style = Path(folder, "jpeg.json")
+        jpeg_style.write_text(to_json(jpeg_style_tables()))
+        for ratio in RATIOS:
+            rows = []
+            for name, volume in volumes:
+                print(f"Measuring {name} at {ratio}:1", file=sys.stderr)
+                own, flat = _dht(volume, ratio, "ga"), _dht(volume, ratio, "flat")
+                near, styled = _dht(volume, ratio * 1.05, "flat"), _dht(volume, ratio, jpeg_style)
+                others = [peer_psnr(volume, peer(volume), own.size) for peer in (jpeg, jpeg_2000)]
+                others += [_at_size(flat, near, own.size)]
+                others += [styled.psnr + others[-1] - _at_size(flat, near, styled.size)]
+                rows.append((name, [own.psnr, *(own.psnr - other for other in others)]))
+            columns = np.array([values for _, values in rows]).T
+            rows += [(f.__name__[3:], list(map(f, columns))) for f in (np.nanmean, np.nanmedian)]
+            print_table(
+                f"At {ratio}:1, the PSNR of dht and its lead in dB at equal size",
+                ["series", "dht", "12-bit JPEG", "JPEG 2000", "flat tables", "JPEG-style tables"],
+                ([name, *(f"{value:.2f}" for value in values)] for name, values in rows),
+            )
+
+
+def _race(volume: Array, ratio: float, repeats: int) -> dict[str, float]:
+    encode: Callable[..., bytes] = partial(medcomp.encode, volume, "dht", jobs=1, ratio=ratio)
+    stream, peer = encode(tables="flat"), jpeg_2000(volume)
+    level = _setting_for(peer, len(stream), len(volume))
+    streams = peer.encode(level, 1)
+    tasks: dict[str, Callable[[], Any]] = {
+        "encode": partial(encode, tables="flat"),
+        "peer encode": partial(peer.encode, level, 1),
+        "decode": partial(medcomp.decode, stream, jobs=1),
+        "peer decode": partial(peer.decode, streams),
+    }
+    return fastest(tasks, repeats) | fastest({"ga": encode}, 1)
+
+
+def speed(volumes: list[tuple[str, Array]], repeats: int) -> None:
+    for ratio in RATIOS:
+        rows = []
+        for name, volume in volumes:
+            print(f"Timing {name} at {ratio}:1", file=sys.stderr)
+            times = _race(volume, ratio, repeats)
+            figures = [times[f"peer {step}"] / times[step] for step in ("encode", "decode")]
+            figures += [times["ga"] / times["encode"]]
+            figures += [volume.nbytes / 1e6 / times[step] for step in ("encode", "decode")]
+            rows.append((name, figures))
+        columns = np.array([values for _, values in rows]).T
+        rows.append(("geometric mean", list(map(statistics.geometric_mean, columns))))
+        print_table(
+            f"At {ratio}:1 on one core, with given tables: speed over OpenJPEG's at equal size",
+            ["series", "encode", "decode", "GA time / given", "encode MB/s", "decode MB/s"],
+            ([name, *(f"{value:.2f}" for value in values)] for name, values in rows),
+        )
+
+
+def main() -> None:
+    measures = {"quality": quality, "speed": speed}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("measure", choices=measures)
+    parser.add_argument("folders", nargs="+", type=Path, help="series, or folders of series")
+    parser.add_argument("--repeats", type=int, default=3, help="timings of each codec")
+    arguments = parser.parse_args()
+    volumes = list(load_volumes(arguments.folders, single_files=True))
+    if not volumes:
+        parser.error("no series found")
+    print(describe_machine())
+    measures[arguments.measure](volumes, arguments.repeats)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,192 @@
+"""The encoder's choices for each block of a slice: its class, and then its levels."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from medcomp.codecs.dht import CLASS_COUNT, scales
+from medcomp.codecs.dht.blocks import (
+    AHEAD,
+    Learned,
+    Place,
+    Slice,
+    Work,
+    code_levels,
+    gather_cues,
+    place_of,
+    predict,
+    rebuild,
+    reference_row,
+)
+from medcomp.codecs.dht.hartley import AREA, SIDE, forward
+from medcomp.codecs.dht.predictors import Predictors
+from medcomp.codecs.dht.trellis import Block, Trellis, new_trellis, quantise
+from medcomp.coding.kernel import Array, inline, int64, kernel, unsigned
+from medcomp.coding.lanes import aligned, count_lanes, least, prefetch
+from medcomp.coding.simd import (
+    Vector,
+    absolute,
+    lane_numbers,
+    load,
+    load_wide,
+    multiply_add,
+    select,
+    store,
+    to_float,
+)
+from medcomp.coding.tokens import Coder, code_token, token_bits
+
+_WORTH_TRYING = 0.9  # steps; a block's search ends after its last surprise of this size
+_FILL_ROUNDS = 8
+_CAUSAL_INFLUENCE = aligned(scales.causal_influence())
+
+
+class Goal(NamedTuple):
+    """What the encoder knows of a slice. The arrays cover its whole part."""
+
+    samples: Array
+    wanted: Array
+    class_bits: Array  # for each block, a rough cost in each class
+    whitening: Array  # the inverse of the leaks: from residuals to surprises
+    bit_price: float  # in squared error
+
+
+class Search(NamedTuple):
+    """Working memory."""
+
+    residual: Array
+    surprises: Array
+    causal_influence: Array
+    trellis: Trellis
+
+
+def new_search() -> Search:
+    block = np.zeros(AREA)
+    return Search(aligned(block), aligned(block), _CAUSAL_INFLUENCE, new_trellis())
+
+
+def invert_leaks(predictors: Predictors) -> Array:
+    return aligned(np.linalg.inv(predictors.leaks.reshape(CLASS_COUNT, AREA, AREA)))
+
+
+@inline
+def _times_matrix(factors: Array, matrices: Array, index: int, rows: int) -> Vector:
+    """A row vector, which is zero from `rows` on, times one of several 64x64 matrices."""
+    at = index * AREA * AREA
+    even, odd = load_wide(matrices, at) * factors[0], load_wide(matrices, at + AREA) * factors[1]
+    for row in range(2, rows, 2):
+        at += 2 * AREA
+        even = multiply_add(load_wide(matrices, at), factors[unsigned(row)], even)
+        odd = multiply_add(load_wide(matrices, at + AREA), factors[unsigned(row + 1)], odd)
+    return even + odd
+
+
+@inline
+def _count_wanted(goal: Goal, place: Place) -> int:
+    count = int64(0)
+    for row in range(SIDE):
+        wanted = load(goal.wanted, place.cell, row * place.stride)
+        count += count_lanes((wanted != 0) & (lane_numbers(wanted) < SIDE))
+    return count
+
+
+@inline
+def _fill_unwanted(goal: Goal, place: Place, values: Array) -> None:
+    """Continue the wanted samples smoothly, since that costs the fewest bits."""
+    mean, count = 0.0, 0
+    for index in range(AREA):
+        if goal.wanted[place.cell + index // SIDE * place.stride + index % SIDE]:
+            mean, count = mean + values[index], count + 1
+    for done in range(_FILL_ROUNDS):
+        for index in range(AREA):
+            y, x = index // SIDE, index % SIDE
+            if not goal.wanted[place.cell + y * place.stride + x]:
+                across = values[index - (x > 0)] + values[index + (x < SIDE - 1)]
+                down = values[index - SIDE * (y > 0)] + values[index + SIDE * (y < SIDE - 1)]
+                values[index] = (across + down) / 4 if done else mean / count
+
+
+@inline
+def _choose_class(learned: Learned, context: int, block: int, goal: Goal) -> int:
+    best, fewest = int64(0), np.inf
+    for kind in range(CLASS_COUNT):
+        bits = goal.class_bits[unsigned(block * CLASS_COUNT + kind)]
+        bits += token_bits(learned.contexts, context, kind)
+        if bits < fewest:
+            best, fewest = kind, bits
+    return best
+
+
+@inline
+def _find_residual(place: Place, goal: Goal, search: Search, work: Work) -> bool:
+    """Returns whether the block has any sample that matters."""
+    wanted = _count_wanted(goal, place)
+    for row in range(SIDE):
+        prefetch(goal.samples, place.cell + row * place.stride + AHEAD)
+        prefetch(goal.wanted, place.cell + row * place.stride + 2 * AHEAD)
+        samples = to_float(load(goal.samples, place.cell, row * place.stride))
+        store(work.values, row * SIDE, samples - reference_row(work, row))
+    if 0 < wanted < AREA:
+        _fill_unwanted(goal, place, work.values)
+    store(search.residual, 0, forward(load_wide(work.values, 0)) - load_wide(work.coefficients, 0))
+    return wanted > 0
+
+
+@inline
+def _choose_levels(
+    learned: Learned, kind: int, block: Block, goal: Goal, search: Search, work: Work
+) -> int:
+    """The contexts depend on the levels, so the search is priced by a guess at them."""
+    sizes = absolute(_times_matrix(block.residual, goal.whitening, kind, int64(AREA)))
+    sizes = sizes / load_wide(block.steps, 0)
+    worthless = sizes < _WORTH_TRYING
+    limit = -int64(least(select(worthless, 0.0, -1.0 - to_float(lane_numbers(sizes)))))
+    if not limit:
+        return 0
+    store(search.surprises, 0, select(worthless, 0.0, sizes))
+    near = _times_matrix(search.surprises, search.causal_influence, 0, limit)
+    wide = _times_matrix(search.surprises, search.causal_influence, 1, limit)
+    outer = scales.outer_scale(learned.weights, kind, work.cues)
+    scale = scales.full_scale(learned.weights, kind, outer, near, wide)
+    return quantise(search.trellis, block, limit, scale, learned.contexts, work.levels)
+
+
+@inline
+def _squared_error(piece: Slice, place: Place, goal: Goal) -> int:
+    error = int64(0)
+    for row in range(SIDE):
+        for column in range(SIDE):
+            cell = unsigned(place.cell + row * place.stride + column)
+            miss = int64(piece.canvas[cell]) - int64(goal.samples[cell])
+            error += miss * miss * int64(goal.wanted[cell])
+    return error
+
+
+@kernel
+def encode_slice(
+    coder: Coder,
+    learned: Learned,
+    piece: Slice,
+    predictors: Predictors,
+    goal: Goal,
+    search: Search,
+    work: Work,
+) -> float:
+    """Returns the sum of squared errors."""
+    error = 0.0
+    for row in range(piece.rows):
+        for column in range(piece.columns):
+            place = place_of(piece, row, column)
+            context = gather_cues(piece, place, work)
+            kind = _choose_class(learned, context, place.block, goal)
+            piece.classes[place.block] = code_token(False, coder, learned.contexts, context, kind)
+            predict(piece, predictors, place, kind, work)
+            count = int64(0)
+            if _find_residual(place, goal, search, work):
+                steps, leaks = piece.steps[kind * AREA :], predictors.leaks[kind * AREA * AREA :]
+                block = Block(search.residual, steps, leaks, goal.bit_price)
+                count = _choose_levels(learned, kind, block, goal, search, work)
+            found = code_levels(False, coder, learned, piece, place.block, count, work)
+            rebuild(piece, predictors, place, found, work)
+            error += _squared_error(piece, place, goal)
+    return error

@@ -1,0 +1,146 @@
+"""The size to expect of each of a block's 64 levels, which selects its context.
+
+A scale is a weighted sum of cues: a constant, the levels already coded in the block, and the
+levels of neighbouring blocks. Each class and coefficient has its own weights, which both sides
+learn as they go.
+"""
+
+import numpy as np
+
+from medcomp.codecs.dht import CLASS_COUNT
+from medcomp.codecs.dht.hartley import ACROSS, AREA, DOWN, SCAN, SIDE
+from medcomp.coding.kernel import Array, inline, int64
+from medcomp.coding.lanes import float_from_bits
+from medcomp.coding.simd import (
+    Vector,
+    float_bits,
+    lane_numbers,
+    load_wide,
+    maximum,
+    minimum,
+    select,
+    store,
+    total,
+)
+from medcomp.coding.tokens import TOKENS, new_contexts
+
+GROUP = 16  # a block may end before each group of this many coefficients
+RUN = 4  # levels between two updates of the scales
+FADE = np.float32(0.5)  # of the cue `WIDE`, with each run
+INTAKE = np.float32((1 - FADE) / RUN)
+
+# The cues. Within the block: levels at nearby frequencies, and the latest levels. From `BESIDE` on,
+# pairs of blocks: left and above; above at both corners; in the reference; and after that one.
+NEAR, WIDE, CONSTANT, BESIDE = range(4)
+CUES = BESIDE + 4
+_FIRST_WEIGHTS = 0.8, 0.1, 0.02, 0.1, 0.04, 0.06, 0.02
+_LEAST_WEIGHT, _GREATEST_WEIGHT = 1 / 1024, 64.0
+_RATES = (0.04 + 16 / (32 + np.arange(2048))).astype(np.float32)  # by the blocks seen in the class
+_SOFT = 0.5  # keeps a level that comes against the odds from moving the weights far
+
+# Contexts are quarter octaves of scale, from 1/64 on. A float's top bits are such a logarithm.
+_STEP_BITS = 21
+_FIRST_STEP = (127 - 6) << 2
+_LEAST_ACTIVITY = (127 - 16) << 2
+STEPS = 80
+_STEP_STARTS = ((np.arange(STEPS, dtype=np.int32) + _FIRST_STEP) << _STEP_BITS).view(np.float32)
+STEP_SCALES = _STEP_STARTS.astype(np.float64) * 1.1
+# Large levels send their low bits raw, so that the rest fits a token.
+RAW_FROM = 8  # octaves
+
+# Where each kind of context starts. Levels come first, with one for each step and quantiser.
+ESCAPE_CONTEXT = 2 * STEPS
+_END_CONTEXTS = ESCAPE_CONTEXT + 1
+CLASS_CONTEXTS = _END_CONTEXTS + STEPS // 2 * AREA // GROUP
+
+
+def _influence() -> Array:
+    """Row j says how level j counts towards each coefficient's cue. It falls with distance."""
+    row, column = np.divmod(SCAN, SIDE)
+    slant = np.sign((SIDE // 2 - row) * (SIDE // 2 - column) * row * column)
+    distance = (DOWN[:, None] - DOWN) ** 2 + (ACROSS[:, None] - ACROSS) ** 2
+    root = 0.5 / (0.5 + distance + 2 * (slant[:, None] * slant < 0))
+    weights = root * root + 0.5 * np.eye(AREA)
+    return np.asarray(weights / np.cumsum(weights, axis=0)[-1])
+
+
+INFLUENCE = _influence()
+FIRST_WEIGHTS = np.tile(np.repeat(_FIRST_WEIGHTS, AREA), CLASS_COUNT)
+
+
+def causal_influence() -> Array:
+    """The cues `NEAR` and `WIDE` as two matrices, for sizes that are all known."""
+    runs_back = np.arange(AREA) // RUN - np.arange(AREA)[:, None] // RUN
+    return np.asarray(np.stack([INFLUENCE, INTAKE * FADE ** (runs_back - 1.0)]) * (runs_back > 0))
+
+
+def _first_contexts() -> Array:
+    """Levels start out geometric, and the ends of blocks and the classes even."""
+    mean = np.repeat(
+        STEP_SCALES / (2 << np.maximum(np.arange(STEPS) // 4 - RAW_FROM, 0)), 2
+    ) * np.tile([1, 1.5], STEPS)
+    ratios = np.repeat((mean / (1 + mean))[:, None], TOKENS, axis=1)
+    tokens = np.arange(TOKENS)
+    remaining = np.tile(STEP_SCALES[::2] / 2, AREA // GROUP)[:, None]
+    ends = (tokens == 0) + (tokens == 1) * remaining
+    classes = np.tile(tokens < CLASS_COUNT, (CLASS_COUNT**3, 1))
+    return new_contexts(np.vstack([np.cumprod(ratios, axis=1), TOKENS - tokens, ends, classes]))
+
+
+FIRST_CONTEXTS = _first_contexts()
+
+
+@inline
+def remember(activity: Array, block: int, sizes: Vector) -> None:
+    """Keep a block's smoothed sizes for its neighbours, as floats of one byte."""
+    rounded = (float_bits(sizes) + (1 << _STEP_BITS - 1)) >> _STEP_BITS
+    store(activity, block * AREA, minimum(maximum(rounded - _LEAST_ACTIVITY, 0), 255))
+
+
+@inline
+def recall(activity: Array, block: int) -> Vector:
+    return float_from_bits(load_wide(activity, block * AREA) + _LEAST_ACTIVITY << _STEP_BITS)
+
+
+@inline
+def weight(weights: Array, kind: int, cue: int) -> Vector:
+    return load_wide(weights, (kind * CUES + cue) * AREA)
+
+
+@inline
+def outer_scale(weights: Array, kind: int, cues: Array) -> Vector:
+    """The part of the scales that is known before the block's first level."""
+    scale = weight(weights, kind, CONSTANT)
+    for cue in range(BESIDE, CUES):
+        scale += weight(weights, kind, cue) * load_wide(cues, cue * AREA)
+    return scale
+
+
+@inline
+def full_scale(weights: Array, kind: int, outer: Vector, near: Vector, wide: Vector) -> Vector:
+    return outer + weight(weights, kind, NEAR) * near + weight(weights, kind, WIDE) * wide
+
+
+@inline
+def steps_of(scale: Vector) -> Vector:
+    return minimum(maximum((float_bits(scale) >> _STEP_BITS) - _FIRST_STEP, 0), STEPS - 1)
+
+
+@inline
+def end_context(scale: Vector, start: int) -> int:
+    """The context of the flag that says whether any level from `start` on is not zero."""
+    remaining = np.float32(total(select(lane_numbers(scale) >= start, scale, 0.0)))
+    step = (int64(remaining.view(np.int32)) >> _STEP_BITS) - _FIRST_STEP
+    return _END_CONTEXTS + (start // GROUP * STEPS + min(max(step, 0), STEPS - 1)) // 2
+
+
+@inline
+def learn(weights: Array, kind: int, cues: Array, scale: Vector, sizes: Vector, seen: int) -> None:
+    """Move each weight towards the sizes that came, in proportion to its share of the scale."""
+    miss = minimum((sizes - scale) / (scale + _SOFT), 3.0) * _RATES[min(seen, len(_RATES) - 1)]
+    pull = miss / scale
+    for cue in range(CUES):
+        old = weight(weights, kind, cue)
+        new = old + old * old * load_wide(cues, cue * AREA) * pull
+        bounded = minimum(maximum(new, _LEAST_WEIGHT), _GREATEST_WEIGHT)
+        store(weights, (kind * CUES + cue) * AREA, bounded)
