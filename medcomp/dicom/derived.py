@@ -1,0 +1,325 @@
+"""Which images may be coded lossily, and the new instance that a lossy result has to be.
+
+Section numbers are those of DICOM PS3.3.
+"""
+
+import copy
+import hashlib
+import io
+import uuid
+import warnings
+from collections.abc import Iterator
+from datetime import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+from pydicom import Dataset, FileMetaDataset, dcmwrite, uid
+from pydicom.valuerep import DSfloat
+
+from medcomp.coding.kernel import Array
+from medcomp.errors import UsageError
+
+NOT_AN_IMAGE = "it is not an image"
+MASK = "it is a mask or a segmentation"
+PALETTE = "its samples index a palette"
+MEASUREMENTS = "it is a dose grid or a parametric map"
+ALREADY_LOSSY = "it is already lossy"
+UNUSUAL_SAMPLES = "its samples are not plain grey or RGB values of 8 to 16 bits"
+PADDING_RANGE = "its padding is a range of values"
+NO_CLASS = "it names no SOP class"
+
+_MOST_MASK_VALUES = 16
+_EXACT_SYNTAXES = {
+    *uid.UncompressedTransferSyntaxes,
+    *uid.RLETransferSyntaxes,
+    uid.JPEGLossless,
+    uid.JPEGLosslessSV1,
+    uid.JPEGLSLossless,
+    uid.JPEG2000Lossless,
+    uid.JPEG2000MCLossless,
+    uid.HTJ2KLossless,
+    uid.HTJ2KLosslessRPCL,
+}
+_MEASURED_CLASSES = uid.RTDoseStorage, uid.ParametricMapStorage
+_CHANNELS = {"MONOCHROME1": 1, "MONOCHROME2": 1, "RGB": 3, "YBR_RCT": 3}  # YBR_RCT decodes to RGB
+_OVERLAY_BITS_ALLOCATED = [group << 16 | 0x0100 for group in range(0x6000, 0x6020, 2)]
+_SHARED_UIDS = ("SeriesInstanceUID", "ConcatenationUID", "SOPInstanceUIDOfConcatenationSource")
+# These describe or sign the source's pixels.
+_STALE = (
+    "SmallestImagePixelValue",
+    "LargestImagePixelValue",
+    "SmallestPixelValueInSeries",
+    "LargestPixelValueInSeries",
+    "ExtendedOffsetTable",
+    "ExtendedOffsetTableLengths",
+    "EncapsulatedPixelDataValueTotalLength",
+    "MACParametersSequence",
+    "DigitalSignaturesSequence",
+)
+# A derived enhanced image need not have these (C.8.13.4, C.7.6.18), and dciodvfy rejects them.
+_ONLY_IF_ORIGINAL = (
+    "BulkMotionCompensationTechnique",
+    "BulkMotionSignalSource",
+    "CardiacRRIntervalSpecified",
+    "CoverageOfKSpace",
+    "EchoPlanarPulseSequence",
+    "EchoPulseSequence",
+    "GeometryOfKSpaceTraversal",
+    "IntervalsAcquired",
+    "IntervalsRejected",
+    "MRAcquisitionType",
+    "MultiPlanarExcitation",
+    "MultipleSpinEcho",
+    "NumberOfKSpaceTrajectories",
+    "OversamplingPhase",
+    "PhaseContrast",
+    "PulseSequenceName",
+    "RectilinearPhaseEncodeReordering",
+    "SaturationRecovery",
+    "SegmentedKSpaceTraversal",
+    "SpectrallySelectedSuppression",
+    "SteadyStatePulseSequence",
+    "TimeOfFlightContrast",
+    "VelocityEncodingAcquisitionSequence",
+)
+_LONGEST_TEXT = 1024
+
+
+class Compression(NamedTuple):
+    method: str  # a code string, such as "MEDCOMP_DHT"
+    settings: str  # the same for a whole series, such as "psnr=45"
+    ratio: float
+    time: datetime  # of the compression, so that the file repeats
+
+
+def reason_to_stay_lossless(source: Dataset, frames: Array) -> str | None:
+    """`frames` are the source's stored values: [frame, row, column], and [channel] for colour."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # they may quote the header
+            return next((reason for reason, holds in _rules(source, frames) if holds), None)
+    except Exception:  # pydicom raises all sorts for values that it cannot read
+        return UNUSUAL_SAMPLES
+
+
+def looks_like_mask(frames: Array) -> bool:
+    """For masks that no header declares. Ask it of a whole series, since blank slices do too."""
+    return len(np.unique(frames)) <= _MOST_MASK_VALUES
+
+
+def padding_of(source: Dataset) -> int | None:
+    """Pixel Padding Value is a bit pattern, whatever its VR says: 63536 may mean -2000."""
+    value = source.get("PixelPaddingValue")
+    if isinstance(value, bytes):
+        value = int.from_bytes(value[:2], "big" if _is_big_endian(source) else "little")
+    if not isinstance(value, int):
+        return None
+    return int(np.array(value).astype(np.int16 if source.PixelRepresentation else np.uint16))
+
+
+def derive(source: Dataset, frames: Array, compression: Compression) -> bytes:
+    """The file of a new, uncompressed instance with the decoded `frames`.
+
+    `source` need not have Pixel Data. The new series UID follows from the old one and from the
+    method and settings; the instance UID also follows from the samples. So they repeat.
+    """
+    with warnings.catch_warnings(action="ignore"):
+        if frames.shape != _shape_of(source):
+            raise UsageError(f"the image has the shape {_shape_of(source)}, not {frames.shape}")
+        result = copy.deepcopy(source)
+        del result[:0x0003_0000]  # stray command or file meta elements
+        syntax = _set_pixels(result, frames)
+        process = f"{compression.method}, {compression.settings}"
+        _set_uids(result, process)
+        _mark_lossy(result, compression)
+        _set_acquisition_aside(result, compression.time)
+        _refer_to(source, result, f"Lossy compression by {process}")
+        result.preamble, result.file_meta = bytes(128), FileMetaDataset()
+        result.file_meta.TransferSyntaxUID = syntax
+        file = io.BytesIO()
+        dcmwrite(file, result, enforce_file_format=True)
+        return file.getvalue()
+
+
+def _rules(source: Dataset, frames: Array) -> Iterator[tuple[str, bool]]:
+    """Each rule may rely on those before it not holding."""
+    kind, modality = _sop_uid(source, "Class"), source.get("Modality")
+    colours = source.get("PhotometricInterpretation")
+    yield NOT_AN_IMAGE, not (colours and frames.size)
+    yield MASK, modality == "SEG" or "SegmentSequence" in source or source.BitsAllocated == 1
+    yield MEASUREMENTS, modality == "RTDOSE" or kind in _MEASURED_CLASSES
+    yield PALETTE, colours == "PALETTE COLOR" or "RedPaletteColorLookupTableDescriptor" in source
+    yield ALREADY_LOSSY, source.get("LossyImageCompression") == "01"
+    yield ALREADY_LOSSY, _syntax_of(source) not in _EXACT_SYNTAXES
+    yield NO_CLASS, not kind
+    yield UNUSUAL_SAMPLES, _CHANNELS.get(colours) != source.get("SamplesPerPixel", 1)
+    yield UNUSUAL_SAMPLES, source.BitsAllocated not in (8, 16) or frames.dtype.kind not in "iu"
+    yield UNUSUAL_SAMPLES, source.HighBit != source.BitsStored - 1
+    yield UNUSUAL_SAMPLES, frames.shape != _shape_of(source)
+    yield UNUSUAL_SAMPLES, any(source[t].value != 1 for t in _OVERLAY_BITS_ALLOCATED if t in source)
+    yield UNUSUAL_SAMPLES, not np.array_equal(frames, _clamp(source, frames))
+    padding = source.get("PixelPaddingValue")
+    yield PADDING_RANGE, source.get("PixelPaddingRangeLimit", padding) not in (padding, None)
+
+
+def _sop_uid(source: Dataset, which: str) -> uid.UID:
+    """Some anonymisers leave it only in the file meta."""
+    meta = getattr(source, "file_meta", {})
+    return uid.UID(source.get(f"SOP{which}UID") or meta.get(f"MediaStorageSOP{which}UID") or "")
+
+
+def _is_enhanced(source: Dataset) -> bool:
+    return "Enhanced" in _sop_uid(source, "Class").name
+
+
+def _syntax_of(source: Dataset) -> uid.UID:
+    if declared := getattr(source, "file_meta", {}).get("TransferSyntaxUID"):
+        return uid.UID(declared)
+    implicit, little = source.original_encoding
+    if implicit:
+        return uid.ImplicitVRLittleEndian
+    return uid.ExplicitVRBigEndian if little is False else uid.ExplicitVRLittleEndian
+
+
+def _is_big_endian(source: Dataset) -> bool:
+    return _syntax_of(source) == uid.ExplicitVRBigEndian
+
+
+def _shape_of(source: Dataset) -> tuple[int, ...]:
+    channels = (3,) if source.get("SamplesPerPixel") == 3 else ()
+    return int(source.get("NumberOfFrames") or 1), source.Rows, source.Columns, *channels
+
+
+def _clamp(source: Dataset, frames: Array) -> Array:
+    """To Bits Stored. Padding may lie outside that range, and stays."""
+    lowest = -(1 << source.BitsStored - 1) if source.PixelRepresentation else 0
+    clamped = np.clip(frames.astype(np.int32), lowest, lowest + (1 << source.BitsStored) - 1)
+    padding = padding_of(source)
+    return clamped if padding is None else np.where(frames == padding, frames, clamped)
+
+
+def _set_pixels(result: Dataset, frames: Array) -> uid.UID:
+    """Returns the transfer syntax. A native one stays, so that no other value needs recoding."""
+    syntax, big = _syntax_of(result), _is_big_endian(result)
+    samples = _clamp(result, frames).astype(f"{'>' if big else '<'}u{result.BitsAllocated // 8}")
+    content = samples.tobytes() + bytes(samples.nbytes % 2)
+    result.add_new("PixelData", "OB" if samples.itemsize == 1 else "OW", content)
+    if frames.ndim == 4:
+        result.PhotometricInterpretation, result.PlanarConfiguration = "RGB", 0
+    icons = result.get("IconImageSequence", [])
+    compressed = any("PixelData" in i and i["PixelData"].is_undefined_length for i in icons)
+    for keyword in (*_STALE, *["IconImageSequence"] * compressed):
+        result.pop(keyword, None)
+    return syntax if big or syntax == uid.ImplicitVRLittleEndian else uid.ExplicitVRLittleEndian
+
+
+def _set_uids(result: Dataset, salt: str) -> None:
+    def new_uid(name: str) -> str:
+        return f"2.25.{uuid.uuid5(uuid.NAMESPACE_OID, f'{name} {salt}').int}"  # PS3.5 B.2
+
+    digest = hashlib.sha256(result.PixelData).hexdigest()
+    result.SOPClassUID = _sop_uid(result, "Class")
+    result.SOPInstanceUID = new_uid(f"{_sop_uid(result, 'Instance')} {digest}")
+    for keyword in filter(result.get, _SHARED_UIDS):
+        result[keyword].value = new_uid(result[keyword].value)
+
+
+def _values(dataset: Dataset, keyword: str) -> list[Any]:
+    if keyword not in dataset or dataset[keyword].is_empty:
+        return []
+    return list(dataset[keyword].value) if dataset[keyword].VM > 1 else [dataset[keyword].value]
+
+
+def _functional_groups(result: Dataset) -> tuple[list[Dataset], list[Dataset]]:
+    shared, each = (result.get(f"{k}FunctionalGroupsSequence", []) for k in ("Shared", "PerFrame"))
+    return list(shared), list(each)
+
+
+def _mark_lossy(result: Dataset, compression: Compression) -> None:
+    """C.7.6.1.1.5. Enhanced objects repeat the type for each frame (C.8.16.1)."""
+    result.ImageType = ["DERIVED", *(_values(result, "ImageType")[1:] or ["SECONDARY"])]
+    shared, each = _functional_groups(result)
+    macros = (macro for group in shared + each for macro in group if macro.VR == "SQ")
+    for item in (item for macro in macros for item in macro.value if "FrameType" in item):
+        item.FrameType = ["DERIVED", *_values(item, "FrameType")[1:]]
+    # Some scanners give a ratio for lossless images, which would pair up with our method.
+    earlier = result.get("LossyImageCompression") == "01"
+    ratio = DSfloat(f"{compression.ratio:.4g}")
+    for name, value in (("Ratio", ratio), ("Method", compression.method)):
+        keyword = f"LossyImageCompression{name}"
+        setattr(result, keyword, [*(_values(result, keyword) if earlier else []), value])
+    result.LossyImageCompression = "01"
+
+
+def _set_acquisition_aside(result: Dataset, time: datetime) -> None:
+    """Into the Original Attributes Sequence (C.12.1.1.9), so that nothing is lost."""
+    present = [keyword for keyword in _ONLY_IF_ORIGINAL if keyword in result]
+    if not (present and _is_enhanced(result)):
+        return
+    removed = Dataset()
+    for keyword in present:
+        removed.add(result[keyword])
+        del result[keyword]
+    record = _item(
+        SourceOfPreviousValues=None,
+        AttributeModificationDateTime=f"{time:%Y%m%d%H%M%S%z}",
+        ModifyingSystem="medcomp",
+        ReasonForTheAttributeModification="CONVERT",
+        ModifiedAttributesSequence=[removed],
+    )
+    _append(result, "OriginalAttributesSequence", record)
+
+
+def _item(**elements: Any) -> Dataset:
+    item = Dataset()
+    for keyword, value in elements.items():
+        setattr(item, keyword, value)
+    return item
+
+
+def _code(value: str, meaning: str) -> Dataset:
+    return _item(CodeValue=value, CodingSchemeDesignator="DCM", CodeMeaning=meaning)
+
+
+def _append(dataset: Dataset, keyword: str, item: Dataset) -> None:
+    setattr(dataset, keyword, [*(dataset.get(keyword) or []), item])
+
+
+def _reference(source: Dataset, **more: Any) -> Dataset:
+    kind, instance = _sop_uid(source, "Class"), _sop_uid(source, "Instance")
+    return _item(ReferencedSOPClassUID=kind, ReferencedSOPInstanceUID=instance, **more)
+
+
+def _describe(target: Dataset, source: Dataset, text: str, **frame: int) -> Dataset:
+    earlier = str(target.get("DerivationDescription") or "")[: _LONGEST_TEXT - len(text) - 2]
+    target.DerivationDescription = f"{earlier}; {text}" if earlier else text
+    _append(target, "DerivationCodeSequence", _code("113040", "Lossy Compression"))
+    purpose = [_code("121320", "Uncompressed predecessor")]
+    reference = _reference(source, PurposeOfReferenceCodeSequence=purpose, **frame)
+    if _sop_uid(source, "Instance").is_valid:
+        _append(target, "SourceImageSequence", reference)
+    return target
+
+
+def _refer_to(source: Dataset, result: Dataset, text: str) -> None:
+    """In the General Reference module (C.12.4), or the Derivation Image macro (C.7.6.16.2.6)."""
+    shared, each = _functional_groups(result)
+    if not shared + each:
+        _describe(result, source, text)
+    elif not each or any("DerivationImageSequence" in group for group in shared):
+        _append(shared[0], "DerivationImageSequence", _describe(Dataset(), source, text))
+    else:
+        for number, group in enumerate(each, 1):
+            frame = {"ReferencedFrameNumber": number} if len(each) > 1 else {}
+            _append(group, "DerivationImageSequence", _describe(Dataset(), source, text, **frame))
+    if not (_sop_uid(source, "Instance").is_valid and source.get("SeriesInstanceUID")):
+        return
+    series = _item(SeriesInstanceUID=source.SeriesInstanceUID)
+    if shared + each and _is_enhanced(source):  # C.8.13.2
+        series.ReferencedSOPSequence = [_reference(source)]
+        study = _item(
+            StudyInstanceUID=source.get("StudyInstanceUID"), ReferencedSeriesSequence=[series]
+        )
+        _append(result, "SourceImageEvidenceSequence", study)
+    elif shared + each or "ReferencedSeriesSequence" in source:  # C.12.2
+        series.ReferencedInstanceSequence = [_reference(source)]
+        _append(result, "ReferencedSeriesSequence", series)
