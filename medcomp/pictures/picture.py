@@ -49,6 +49,7 @@ class _Attachment(msgspec.Struct, frozen=True, array_like=True):
 class Picture:
     array: Array
     facts: Facts = field(default_factory=Facts)
+    padding: int | None = None  # the value outside the field of view
 
 
 def to_samples(picture: Picture, name: str) -> tuple[Array, bytes]:

@@ -69,7 +69,11 @@ def stack_series(images: list[Image], label: str, *, keep_headers: bool) -> Pict
         rescale=rescale if set(rescale) != {(1.0, 0.0)} else [],
         skeletons=_skeletons(images, frames, array) if keep_headers else [],
     )
-    return Picture(array, facts)
+    header, padding = images[0].header, None
+    if header.elements.get(Tag.PIXEL_PADDING) and array.dtype.kind in "iu":
+        pattern = np.array(header.unsigned_short(Tag.PIXEL_PADDING))  # 63536 may mean -2000
+        padding = int(pattern.astype(f"{array.dtype.kind}2"))
+    return Picture(array, facts, padding)
 
 
 def splice(skeleton: Skeleton, array: Array) -> bytes:
