@@ -17,11 +17,12 @@ from medcomp.cli.repair import repair
 from medcomp.cli.restore import restore
 from medcomp.cli.run import run
 from medcomp.cli.signals import stop_on_signals
+from medcomp.cli.train import train
 from medcomp.cli.verify import verify
 
 
 @click.group(
-    commands=[archive, verify, restore, list_store, repair, run, encode, decode],
+    commands=[archive, verify, restore, list_store, repair, run, encode, decode, train],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="medcomp")

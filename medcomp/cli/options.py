@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import sys
+import types
 import typing
 from collections.abc import Callable
 from datetime import datetime
@@ -81,11 +82,13 @@ def codec_options(command: Command) -> Command:
             flag, kind = "--" + field.name.replace("_", "-"), field.type
             if kind is bool:
                 flag += f"/--no-{flag[2:]}"
-            choice = (
-                click.Choice(typing.get_args(kind)) if typing.get_origin(kind) is Literal else kind
-            )
-            text = f"{field.metadata['help']}  [default: {field.default}]"
-            options.setdefault(field.name, click.option(flag, type=choice, default=None, help=text))
+            if typing.get_origin(kind) is Literal:
+                kind = click.Choice(typing.get_args(kind))
+            elif isinstance(kind, types.UnionType):
+                kind = typing.get_args(kind)[0]
+            text = field.metadata["help"]
+            text += "" if field.default is None else f"  [default: {field.default}]"
+            options.setdefault(field.name, click.option(flag, type=kind, default=None, help=text))
     return _together(*options.values())(command)
 
 

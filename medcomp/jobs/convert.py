@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from medcomp.codecs.registry import codec_named
 from medcomp.codecs.stream import read_stream, write_stream
 from medcomp.errors import DamagedError, MedcompError, NewerFormatError, UsageError, cause_of
 from medcomp.pictures.files import ENDINGS, format_of, read_picture
@@ -37,12 +38,15 @@ def encode_file(
     keep_headers: bool,
 ) -> Conversion:
     _require_different(source, target)
-    picture = read_picture(source, keep_headers=keep_headers)
+    chosen = codec_named(codec)
+    lossy = chosen.is_lossy(chosen.parse_options(options))
+    # The source's headers around other pixels would pass for the source.
+    picture = read_picture(source, keep_headers=keep_headers and not lossy)
     samples, attachment = to_samples(picture, str(source))
-    stream = write_stream(samples, attachment, codec, jobs, options)
-    if not np.array_equal(read_stream(stream, jobs).array, samples):
+    stream = write_stream(samples, attachment, codec, jobs, options, picture.padding)
+    if not np.array_equal(read_stream(stream, jobs).array, samples) and not lossy:
         raise MedcompError(f"{source}: its stream did not decode exactly, so nothing was written")
-    with _replacing(target) as draft:
+    with replacing(target) as draft:
         draft.write_bytes(stream)
     return _describe(picture, len(stream))
 
@@ -58,7 +62,7 @@ def decode_file(source: Path, target: Path, jobs: int | None) -> Conversion:
     except (DamagedError, NewerFormatError) as error:
         raise DamagedError(f"{source}: {error}") from None
     if known := format_of(target):
-        with _replacing(target) as draft:
+        with replacing(target) as draft:
             known.write(picture, draft)
     elif picture.facts.skeletons:
         _write_dicom(picture, target)
@@ -80,7 +84,7 @@ def _write_dicom(picture: Picture, target: Path) -> None:
         )
     if not all(is_safe_path(s.name) and not {*b"\\:"} & {*s.name} for s in skeletons):
         raise DamagedError(f"{target}: the stream holds a file name that could lead outside it")
-    with _replacing(target) as draft:
+    with replacing(target) as draft:
         for skeleton in skeletons:
             path = draft if single else draft / os.fsdecode(skeleton.name)
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -89,7 +93,7 @@ def _write_dicom(picture: Picture, target: Path) -> None:
 
 
 @contextlib.contextmanager
-def _replacing(target: Path) -> Iterator[Path]:
+def replacing(target: Path) -> Iterator[Path]:
     """A path to write to, which takes the target's place only when it is complete."""
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
