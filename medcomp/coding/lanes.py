@@ -1,31 +1,41 @@
-"""Vector primitives that convert, move and count lanes. See `simd.py` for the vectors."""
+"""Vector primitives that move and count lanes. See `simd.py` for the vectors."""
 
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
-from numpy.typing import DTypeLike
+from numba.core import cgutils
 
 from medcomp.coding.kernel import Array
-from medcomp.coding.simd import _call, _primitive, _shuffle
-
-_LINE = 64
+from medcomp.coding.simd import LANES, _address, _call, _primitive, _shuffle
 
 
 @_primitive
-def to_int(_typing: Any, vector: Any) -> Any:
-    """Floats to integers, towards zero. The caller keeps them within 32 bits."""
-    result = vector.of(types.int32)
-    return result(vector), lambda _c, builder, _s, values: builder.fptosi(values[0], result.llvm)
+def transpose(_typing: Any, source: Any, _rows: Any, target: Any, _columns: Any) -> Any:
+    """Copy a square of `LANES` rows, transposed. Each side is given as (index, stride)."""
 
+    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> None:
+        def addresses(kind: Any, array: Any, place: Any) -> list[Any]:
+            start, stride = cgutils.unpack_tuple(builder, place)
+            steps = (builder.mul(stride, stride.type(i)) for i in range(LANES))
+            return [
+                _address(context, builder, kind, array, builder.add(start, step), LANES)
+                for step in steps
+            ]
 
-@_primitive
-def float_from_bits(_typing: Any, vector: Any) -> Any:
-    """The inverse of `float_bits`."""
-    result = vector.of(types.float32)
-    return result(vector), lambda _c, builder, _s, values: builder.bitcast(values[0], result.llvm)
+        rows = [builder.load(address, align=1) for address in addresses(source, *values[:2])]
+        half = LANES // 2
+        zips = [[at + i // 2 + i % 2 * LANES for i in range(LANES)] for at in (0, half)]
+        for _ in range(half.bit_length()):  # that many perfect shuffles make a transposition
+            rows = [
+                _shuffle(builder, rows[i], rows[i + half], z) for i in range(half) for z in zips
+            ]
+        for row, address in zip(rows, addresses(target, *values[2:]), strict=True):
+            builder.store(row, address, align=1)
+
+    place = types.UniTuple(types.intp, 2)
+    return types.none(source, place, target, place), emit
 
 
 @_primitive
@@ -75,12 +85,3 @@ def permutation(picks: Array) -> Callable[..., Any]:
         return vector(vector), emit
 
     return _primitive(permute)
-
-
-def aligned(values: Array, dtype: DTypeLike = np.float32) -> Array:
-    """A flat copy that starts on a cache line, from which whole vectors load twice as fast."""
-    size = values.size * np.dtype(dtype).itemsize
-    memory = np.empty(size + _LINE, np.uint8)
-    copy = memory[-memory.ctypes.data % _LINE :][:size].view(dtype)
-    copy[:] = values.ravel()
-    return copy

@@ -1,4 +1,4 @@
-"""Working memory that is used again, because threads queue up for fresh pages."""
+"""Aligned working memory. It is used again, because threads queue up for fresh pages."""
 
 import contextlib
 from collections.abc import Iterator
@@ -40,3 +40,12 @@ def borrow_scratch() -> Iterator[Scratch]:
         memory = np.empty(_BYTES, np.uint8)
     yield Scratch(memory)
     _idle.append(memory)
+
+
+def aligned(values: Array, dtype: DTypeLike = np.float32) -> Array:
+    """A flat copy that starts on a cache line, from which whole vectors load twice as fast."""
+    size = values.size * np.dtype(dtype).itemsize
+    memory = np.empty(size + _LINE, np.uint8)
+    copy = memory[-memory.ctypes.data % _LINE :][:size].view(dtype)
+    copy[:] = values.ravel()
+    return copy

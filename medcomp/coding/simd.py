@@ -255,48 +255,6 @@ def absolute(_typing: Any, vector: Any) -> Any:
 
 
 @_primitive
-def transpose(_typing: Any, source: Any, _rows: Any, target: Any, _columns: Any) -> Any:
-    """Copy a square of `LANES` rows, transposed. Each side is given as (index, stride)."""
-
-    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> None:
-        def addresses(kind: Any, array: Any, place: Any) -> list[Any]:
-            start, stride = cgutils.unpack_tuple(builder, place)
-            steps = (builder.mul(stride, stride.type(i)) for i in range(LANES))
-            return [
-                _address(context, builder, kind, array, builder.add(start, step), LANES)
-                for step in steps
-            ]
-
-        rows = [builder.load(address, align=1) for address in addresses(source, *values[:2])]
-        half = LANES // 2
-        zips = [[at + i // 2 + i % 2 * LANES for i in range(LANES)] for at in (0, half)]
-        for _ in range(half.bit_length()):  # that many perfect shuffles make a transposition
-            rows = [
-                _shuffle(builder, rows[i], rows[i + half], z) for i in range(half) for z in zips
-            ]
-        for row, address in zip(rows, addresses(target, *values[2:]), strict=True):
-            builder.store(row, address, align=1)
-
-    place = types.UniTuple(types.intp, 2)
-    return types.none(source, place, target, place), emit
-
-
-@_primitive
-def prefetch(_typing: Any, array: Any, _index: Any) -> Any:
-    """Start to bring an element into the cache. The index may be out of bounds."""
-
-    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> None:
-        data = context.make_array(array)(context, builder, values[0]).data
-        address = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
-        for_reading, keep_close, is_data = _INT32(0), _INT32(3), _INT32(1)
-        _call(
-            builder, "llvm.prefetch.p0", ir.VoidType(), [address, for_reading, keep_close, is_data]
-        )
-
-    return types.none(array, types.intp), emit
-
-
-@_primitive
 def multiply_add(_typing: Any, vector: Any, factor: Any, _addend: Any) -> Any:
     """Floats, fused where the CPU can. Results differ between CPUs: not for decoders."""
 

@@ -19,7 +19,8 @@ from medcomp.codecs.dht.predictors import (
 )
 from medcomp.codecs.dht.trellis import next_state
 from medcomp.coding.kernel import Array, inline, int64, kernel, unsigned
-from medcomp.coding.lanes import aligned, prefetch, to_int
+from medcomp.coding.lanes import prefetch
+from medcomp.coding.scratch import aligned
 from medcomp.coding.simd import (
     LANES,
     Vector,
@@ -32,6 +33,7 @@ from medcomp.coding.simd import (
     select,
     store,
     to_float,
+    to_int,
     zeros,
 )
 from medcomp.coding.tokens import (

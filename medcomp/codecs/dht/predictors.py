@@ -15,7 +15,7 @@ import numpy as np
 
 from medcomp.codecs.dht.hartley import AREA, BASIS, SIDE
 from medcomp.coding.kernel import Array, inline, kernel, unsigned
-from medcomp.coding.lanes import aligned
+from medcomp.coding.scratch import aligned
 from medcomp.coding.simd import LANES
 
 TAP_UNIT = 256

@@ -10,10 +10,10 @@ import numpy as np
 from medcomp.codecs.dht import CLASS_COUNT
 from medcomp.codecs.dht.hartley import ACROSS, AREA, DOWN, SCAN, SIDE
 from medcomp.coding.kernel import Array, inline, int64
-from medcomp.coding.lanes import float_from_bits
 from medcomp.coding.simd import (
     Vector,
     float_bits,
+    float_from_bits,
     lane_numbers,
     load_wide,
     maximum,

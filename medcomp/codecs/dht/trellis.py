@@ -13,7 +13,8 @@ import numpy as np
 from medcomp.codecs.dht.hartley import AREA
 from medcomp.codecs.dht.scales import GROUP, STEP_SCALES, end_context, steps_of
 from medcomp.coding.kernel import Array, inline, int64, unsigned
-from medcomp.coding.lanes import aligned, least, permutation, to_int
+from medcomp.coding.lanes import least, permutation
+from medcomp.coding.scratch import aligned
 from medcomp.coding.simd import (
     LANES,
     Vector,
@@ -26,6 +27,7 @@ from medcomp.coding.simd import (
     select,
     store,
     to_float,
+    to_int,
     zeros,
 )
 from medcomp.coding.tokens import token_bits

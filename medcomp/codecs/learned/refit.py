@@ -10,6 +10,7 @@ import numpy as np
 
 from medcomp.coding.elementary import nearest
 from medcomp.coding.kernel import Array, inline, unsigned
+from medcomp.coding.lanes import transpose
 from medcomp.coding.scratch import Scratch
 from medcomp.coding.simd import (
     LANES,
@@ -19,7 +20,6 @@ from medcomp.coding.simd import (
     load,
     store,
     to_float,
-    transpose,
     zeros,
 )
 

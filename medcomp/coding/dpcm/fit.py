@@ -13,7 +13,6 @@ import numpy as np
 from medcomp.coding.dpcm.least_squares import (
     Workspace,
     add_products,
-    aligned_floats,
     combine,
     drain_products,
     draw_sample,
@@ -26,6 +25,7 @@ from medcomp.coding.dpcm.predict import WEIGHT_BITS, is_flat, median_edge
 from medcomp.coding.dpcm.sheet import Layout
 from medcomp.coding.dpcm.taps import FIRST_REFERENCE, TAPS
 from medcomp.coding.kernel import Array, inline, int64, kernel
+from medcomp.coding.scratch import aligned
 from medcomp.coding.simd import (
     BLOCK_LANES,
     Vector,
@@ -100,7 +100,7 @@ def _fit_bank(
         return np.zeros((1, 0), np.int16)
     class_count = min(max(1, 2 * math.isqrt(blocks // 300)), most_classes)
     filters = np.zeros((class_count, tap_count), np.int16)
-    tap_pairs = aligned_floats(tap_count // 2 * BLOCK_LANES).view(np.int32)
+    tap_pairs = aligned(np.zeros(tap_count // 2 * BLOCK_LANES), np.int32)
     bank = _Bank(
         layout,
         values,

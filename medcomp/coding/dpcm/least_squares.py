@@ -6,12 +6,12 @@ import numpy as np
 
 from medcomp.coding.dpcm.sheet import SKEW, Layout, cell_of
 from medcomp.coding.kernel import Array, inline
+from medcomp.coding.scratch import aligned
 from medcomp.coding.simd import (
     BLOCK_LANES,
     BLOCK_RUN,
     BLOCK_RUNS,
     DOT_LANES,
-    LANES,
     Vector,
     add_dot,
     lane_numbers,
@@ -19,13 +19,6 @@ from medcomp.coding.simd import (
     multiply_add,
     zeros,
 )
-
-
-def aligned_floats(count: int) -> Array:
-    """Zeros that start on a cache line, since a vector that straddles two loads at half speed."""
-    padded = np.zeros(count + LANES, np.float32)
-    skip = -padded.ctypes.data % 64 // 4
-    return padded[skip : skip + count]
 
 
 class Workspace(NamedTuple):
@@ -37,8 +30,8 @@ class Workspace(NamedTuple):
 
 def new_workspace(classes: int, terms: int) -> Workspace:
     return Workspace(
-        aligned_floats(terms * BLOCK_LANES),
-        aligned_floats(terms * (terms + 1) // 2 * DOT_LANES),
+        aligned(np.zeros(terms * BLOCK_LANES)),
+        aligned(np.zeros(terms * (terms + 1) // 2 * DOT_LANES)),
         np.zeros((classes, terms, terms)),
         np.zeros((terms, terms)),
     )
