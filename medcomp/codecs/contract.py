@@ -26,19 +26,22 @@ class Terms(NamedTuple):
     overhead: int = 0  # bytes around the codec's own, which count towards a ratio
 
 
+class Quality(NamedTuple):
+    """How close a lossy slice is to its source."""
+
+    psnr: float  # infinite if nothing differs
+    ssim: float
+    max_error: int
+
+
 class Implementation(Protocol):
     """A module that codes non-empty 3-D arrays of 8- or 16-bit integers in native order."""
 
-    def encode(self, volume: Array, options: Any, workers: Workers) -> bytes: ...
+    def encode(self, volume: Array, options: Any, workers: Workers, terms: Terms) -> bytes:
+        """Raises `TargetError` if the options ask for what is out of reach."""
 
     def decode(self, data: Buffer, shape: Shape, dtype: np.dtype[Any], workers: Workers) -> Array:
         """Raises `DamagedError` rather than crash or hang, whatever `data` holds."""
-
-
-class LossyImplementation(Protocol):
-    """The encoder of a codec that is always lossy. A target out of reach is a `TargetError`."""
-
-    def encode(self, volume: Array, options: Any, workers: Workers, terms: Terms) -> bytes: ...
 
 
 class TargetError(UsageError):
@@ -60,11 +63,6 @@ class Codec:
     def is_lossy(self, options: Any) -> bool:
         """Whether decoding may give other samples than were encoded with these parsed options."""
         return self.always_lossy or getattr(options, "max_error", 0) > 0
-
-    def encode(self, volume: Array, options: Any, workers: Workers, terms: Terms) -> bytes:
-        if self.always_lossy:
-            return cast("LossyImplementation", self.load()).encode(volume, options, workers, terms)
-        return self.load().encode(volume, options, workers)
 
     def parse_options(self, given: dict[str, Any]) -> Any:
         known = [field.name for field in dataclasses.fields(self.options)]

@@ -1,20 +1,14 @@
 """How close a lossy result is to its source. Padding is left out of every measure."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
+from medcomp.codecs.contract import Quality
 from medcomp.coding.kernel import Array
 
 _WINDOW = np.exp(-(np.arange(-5, 6) ** 2) / (2 * 1.5**2))  # as in Wang et al., 2004
 _STABILISERS = 0.01, 0.03
-
-
-class Quality(NamedTuple):
-    psnr: float  # infinite if nothing differs
-    ssim: float
-    max_error: int
 
 
 def value_range(samples: Array, padding: int | None = None) -> tuple[int, int]:

@@ -58,7 +58,7 @@ def write_stream(
     terms = Terms(padding=padding, overhead=len(head) + _CRC_BYTES)
     with Workers(jobs) as workers:
         volume = volume[None] if volume.ndim == 2 else volume
-        coded = codec.encode(volume, settings, workers, terms) if array.size else b""
+        coded = codec.load().encode(volume, settings, workers, terms) if array.size else b""
     checksum = crc32(coded, crc32(head))
     return b"".join([head, coded, checksum.to_bytes(_CRC_BYTES, "little")])
 

@@ -1,4 +1,4 @@
-"""The `psnr=` and `ratio=` targets of lossy codecs, and the search for a setting that meets one.
+"""The `psnr=`, `ratio=` and `max_error=` targets, and the search for a setting that meets one.
 
 It loads without numpy, since options use it.
 """
@@ -10,6 +10,9 @@ from typing import NamedTuple
 
 from medcomp.errors import UsageError
 
+MAX_ERROR_HELP = "Lossy if above 0: the most by which any sample may be off."
+
+_WIDEST = 65535
 _PATIENCE = 3  # guesses before the search takes longer strides, or halves what is left
 
 
@@ -21,6 +24,15 @@ def check_target(codec: str, psnr: object, ratio: object) -> None:
         raise UsageError(f"{name} must be a number, not {value!r}")
     if not 0 < float(value) < math.inf:
         raise UsageError(f"{name} must be finite and above zero, not {value}")
+
+
+def check_max_error(value: object) -> None:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Integral)
+        or not 0 <= int(value) <= _WIDEST
+    ):
+        raise UsageError(f"max_error must be a whole number from 0 to {_WIDEST}, not {value!r}")
 
 
 class Dial(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any
 
 import zstandard
 
-from medcomp.codecs.contract import Codec
+from medcomp.codecs.contract import Codec, Terms
 from medcomp.codecs.registry import codec_stored_as
 from medcomp.dicom.frames import SAMPLE_BITS
 from medcomp.errors import DamagedError, NewerFormatError
@@ -56,7 +56,7 @@ def encode_slab(
     from medcomp.store.planes import to_planes
 
     slab, planes = to_planes(data, slab, bits_stored)
-    stored = codec.load().encode(planes, options, workers)
+    stored = codec.load().encode(planes, options, workers, Terms())
     forms = [
         (Chunk(codec.id, codec.version, len(data), len(stored), zlib.crc32(stored), slab), stored)
     ]

@@ -37,7 +37,9 @@ def psnr(source, decoded, peak=None):
 
 def under(terms, volume, **options):
     with Workers() as workers:
-        data = DHT.encode(volume, DHT.parse_options({"tables": "flat"} | options), workers, terms)
+        data = DHT.load().encode(
+            volume, DHT.parse_options({"tables": "flat"} | options), workers, terms
+        )
         return DHT.load().decode(data, volume.shape, volume.dtype, workers), len(data)
 
 

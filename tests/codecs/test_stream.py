@@ -43,7 +43,8 @@ def test_a_plain_array_stays_writeable():
         (np.zeros((4, 4), np.uint8), {"codec": "zip"}, "no codec 'zip'"),
         (np.zeros((4, 4), np.uint8), {"predictor": "mean"}, "'fitted' or 'med'"),
         (np.zeros((4, 4), np.uint8), {"psnr": 40}, "no option 'psnr'"),
-        (np.zeros((4, 4), np.uint8), {"max_error": 2}, "max_error must be 0"),
+        (np.zeros((4, 4), np.uint8), {"max_error": -1}, "max_error must be a whole number"),
+        (np.zeros((4, 4), np.uint8), {"codec": "learned", "max_error": 1.5}, "whole number"),
         (np.zeros((4, 4), np.uint8), {"jobs": 0}, "at least 1"),
     ],
 )

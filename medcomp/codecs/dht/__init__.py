@@ -29,5 +29,7 @@ class DhtOptions:
         check_target("dht", self.psnr, self.ratio)
         if not isinstance(self.tables, str | os.PathLike):
             raise UsageError(f"tables must be 'ga', 'flat' or a file's path, not {self.tables!r}")
+        if self.tables not in ("ga", "flat") and not os.path.isfile(self.tables):
+            raise UsageError(f"tables must be 'ga', 'flat' or a file, and {self.tables} is none")
         if not isinstance(self.seed, numbers.Integral) or self.seed < 0:
             raise UsageError(f"seed must be a whole number from 0 on, not {self.seed!r}")

@@ -63,9 +63,7 @@ def read_tables(path: str | os.PathLike[str]) -> Array:
         if document["format"] != _FORMAT or factors.shape != (CLASS_COUNT, SIDE, SIDE):
             raise ValueError
     except OSError as error:
-        raise UsageError(
-            f"tables must be 'ga', 'flat' or a file, and {path} cannot be read: {cause_of(error)}"
-        ) from None
+        raise UsageError(f"{path}: cannot read the tables: {cause_of(error)}") from None
     except (ValueError, LookupError, TypeError, OverflowError, RecursionError):
         raise UsageError(f"{path}: these are not tables as `medcomp train` writes them") from None
     limit = 2 ** (LARGEST_ENTRY // ENTRIES_PER_OCTAVE)

@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass, field
 
-from medcomp.errors import UsageError
+from medcomp.codecs.targets import MAX_ERROR_HELP, check_max_error
 
 
 @dataclass(frozen=True, kw_only=True)
 class LearnedOptions:
-    max_error: int = field(default=0, metadata={"help": "Largest error in a sample; only 0."})
+    max_error: int = field(default=0, metadata={"help": MAX_ERROR_HELP})
 
     def __post_init__(self) -> None:
-        if self.max_error != 0:
-            raise UsageError(f"max_error must be 0, not {self.max_error!r}")
+        check_max_error(self.max_error)

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from medcomp.codecs.bounded import coarsen
+from medcomp.codecs.contract import Terms
 from medcomp.codecs.learned import LearnedOptions, part
 from medcomp.codecs.learned.preset import Preset
 from medcomp.codecs.learned.selftest import require_known_answer
@@ -14,13 +16,16 @@ from medcomp.fields import Buffer
 from medcomp.workers import Workers
 
 
-def encode(preset: Preset, volume: Array, options: LearnedOptions, workers: Workers) -> bytes:
+def encode(
+    preset: Preset, volume: Array, options: LearnedOptions, workers: Workers, terms: Terms
+) -> bytes:
     def encode_part(words: Array, box: Box, scratch: Scratch) -> bytes:
         require_known_answer(preset)
         network, signed = part.start_network(preset, scratch), volume.dtype.kind == "i"
         return part.encode_part(preset, network, words, box, scratch, signed=signed)
 
-    return encode_in_parts(volume, encode_part, workers, preset.one_part)
+    samples = coarsen(volume, options.max_error, terms.padding)
+    return encode_in_parts(samples, encode_part, workers, preset.one_part)
 
 
 def decode(

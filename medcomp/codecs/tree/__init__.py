@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+from medcomp.codecs.targets import MAX_ERROR_HELP, check_max_error
 from medcomp.errors import UsageError
 
 
@@ -13,12 +14,11 @@ class TreeOptions:
         metadata={"help": "Filters fitted to the input, or the fixed predictor of JPEG-LS."},
     )
     inter_slice: bool = field(default=True, metadata={"help": "Predict from earlier slices too."})
-    max_error: int = field(default=0, metadata={"help": "Largest error in a sample; only 0."})
+    max_error: int = field(default=0, metadata={"help": MAX_ERROR_HELP})
 
     def __post_init__(self) -> None:
         if self.predictor not in ("fitted", "med"):
             raise UsageError(f"predictor must be 'fitted' or 'med', not {self.predictor!r}")
         if self.inter_slice not in (True, False):
             raise UsageError(f"inter_slice must be True or False, not {self.inter_slice!r}")
-        if self.max_error != 0:
-            raise UsageError(f"max_error must be 0, not {self.max_error!r}: tree is lossless only")
+        check_max_error(self.max_error)
