@@ -8,11 +8,13 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from medcomp.codecs.contract import Quality as Quality
     from medcomp.codecs.stream import decode as decode
     from medcomp.codecs.stream import encode as encode
     from medcomp.errors import DamagedError as DamagedError
     from medcomp.errors import MedcompError as MedcompError
     from medcomp.errors import NewerFormatError as NewerFormatError
+    from medcomp.errors import SelfTestError as SelfTestError
     from medcomp.errors import UsageError as UsageError
     from medcomp.jobs.archive import archive as archive
     from medcomp.jobs.reader import Series as Series
@@ -33,8 +35,9 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _MODULES = {
+    "codecs.contract": ["Quality"],
     "codecs.stream": ["decode", "encode"],
-    "errors": ["DamagedError", "MedcompError", "NewerFormatError", "UsageError"],
+    "errors": ["DamagedError", "MedcompError", "NewerFormatError", "SelfTestError", "UsageError"],
     "jobs.archive": ["archive"],
     "jobs.reader": ["Series", "StoredFile", "StoreReader", "open"],
     "jobs.repair": ["repair"],

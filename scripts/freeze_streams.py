@@ -48,8 +48,9 @@ def main() -> None:
     for name, array in make_arrays().items():
         for codec in CODECS:
             if not any(FOLDER.glob(f"{codec}.{name}.*")):
-                path = FOLDER / f"{codec}.{name}.{digest(array)}.mcs"
-                path.write_bytes(medcomp.encode(array, codec))
+                stream = medcomp.encode(array, codec)
+                path = FOLDER / f"{codec}.{name}.{digest(medcomp.decode(stream))}.mcs"
+                path.write_bytes(stream)
                 print(f"Wrote {path.name}")
 
 

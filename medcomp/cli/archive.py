@@ -6,7 +6,14 @@ import click
 
 import medcomp
 from medcomp.cli import options
-from medcomp.cli.output import counted, print_problems, print_result, progress_bars, verdict
+from medcomp.cli.output import (
+    counted,
+    lossy_notice,
+    print_problems,
+    print_result,
+    progress_bars,
+    verdict,
+)
 
 
 @click.command(short_help="Add a folder's new and changed files to a store.")
@@ -19,6 +26,11 @@ from medcomp.cli.output import counted, print_problems, print_result, progress_b
 )
 @click.option(
     "--remove-source", is_flag=True, help="Delete each file once it is safely in the store."
+)
+@click.option(
+    "--allow-lossy",
+    is_flag=True,
+    help="Agree to --psnr, --ratio or --max-error: the original images will not come back.",
 )
 @options.duration_option(
     "--settle", "Leave files written within this time, such as 10m, for later."
@@ -46,6 +58,10 @@ def print_archived(result: medcomp.ArchiveResult, *, as_json: bool) -> bool:
         f"Kept as bytes: {counted(kept.files, 'file')}, {kept.source_bytes:,} bytes ({reason})."
         for reason, kept in sorted(result.fallbacks.items())
     ]
+    closing += [
+        f"Kept lossless: {counted(kept.files, 'file')}, {kept.source_bytes:,} bytes ({reason})."
+        for reason, kept in sorted(result.kept_lossless.items())
+    ]
     if result.unwrapped:
         closing.append(
             "Only the members of a ZIP or tar file count; the wrapper itself is not kept."
@@ -58,9 +74,10 @@ def print_archived(result: medcomp.ArchiveResult, *, as_json: bool) -> bool:
             f"{saving:,} bytes, estimated from a sample."
         )
     elif result.total.files:
+        matched = "what was measured" if result.lossy else "its source's SHA-256"
         closing.append(
             f"Archived {files} in {counted(len(result.packs), 'pack')}. "
-            "Verified: each was read back, decoded and matched its source's SHA-256."
+            f"Verified: each was read back, decoded and matched {matched}."
         )
     if result.changed:
         closing.append(
@@ -75,7 +92,7 @@ def print_archived(result: medcomp.ArchiveResult, *, as_json: bool) -> bool:
         "Healed": (len(result.healed), "damaged or missing pack"),
     }
     closing += [f"{what}: {counted(*count)}." for what, count in counts.items() if count[0]]
-    closing += verdict("INCOMPLETE", result.problems)
+    closing += lossy_notice(result) + verdict("INCOMPLETE", result.problems)
     return print_result(
         result, closing or ["The source holds no files."], as_json=as_json, routes=result.routes
     )

@@ -13,7 +13,7 @@ from typing import Any, Literal, NoReturn
 import click
 
 from medcomp.cli.output import print_json, say
-from medcomp.codecs.registry import CODECS, DEFAULT_CODEC
+from medcomp.codecs.registry import CODECS
 from medcomp.jobs.endings import at_the_end, error_document, explain
 from medcomp.jobs.quantities import parse_duration
 
@@ -74,9 +74,8 @@ selectors = _together(
 def codec_options(command: Command) -> Command:
     """`--codec`, and a flag for each field of any codec's options. Absent flags give None."""
     names = click.Choice([codec.name for codec in CODECS])
-    options = {
-        "codec": click.option("--codec", type=names, default=DEFAULT_CODEC, show_default=True)
-    }
+    default = "[default: tree, or dht with --psnr or --ratio]"
+    options = {"codec": click.option("--codec", type=names, help=default)}
     for codec in CODECS:
         for field in dataclasses.fields(codec.options):
             flag, kind = "--" + field.name.replace("_", "-"), field.type

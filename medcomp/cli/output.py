@@ -15,7 +15,7 @@ from medcomp.jobs.endings import result_document
 
 if TYPE_CHECKING:
     from medcomp.jobs.progress import Progress
-    from medcomp.jobs.results import Problem, Result, Totals
+    from medcomp.jobs.results import CountedResult, Problem, Result, Totals
 
 
 class Messages(logging.Handler):
@@ -81,6 +81,22 @@ def print_result(
     for line in closing:
         print(printable(line))
     return result.ok
+
+
+def store_kind(lossy: bool) -> str:
+    if lossy:
+        return "This store is lossy: it gives derived images back, and not the originals."
+    return "This store is lossless."
+
+
+def lossy_notice(result: CountedResult) -> list[str]:
+    lines = [store_kind(lossy=True)] if result.lossy else []
+    if worst := result.worst:
+        lines.append(
+            f"Lossy images: {counted(result.derived, 'file')}. Of all their slices: lowest PSNR "
+            f"{worst.psnr:.2f} dB, lowest SSIM {worst.ssim:.4f}, largest error {worst.max_error}."
+        )
+    return lines
 
 
 def verdict(word: str, problems: Sequence[Problem]) -> list[str]:

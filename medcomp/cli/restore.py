@@ -5,10 +5,17 @@ import click
 
 import medcomp
 from medcomp.cli.options import PATH, STORE, as_of_option, jobs_option, reporting, selectors
-from medcomp.cli.output import counted, next_step, print_result, progress_bars, verdict
+from medcomp.cli.output import (
+    counted,
+    lossy_notice,
+    next_step,
+    print_result,
+    progress_bars,
+    verdict,
+)
 
 
-@click.command(short_help="Write a store's files back, byte for byte.")
+@click.command(short_help="Write a store's files back.")
 @click.argument("store", type=STORE)
 @click.argument("dest", type=PATH)
 @selectors
@@ -25,5 +32,13 @@ def restore(store: str, dest: Path, as_json: bool, **options: Any) -> bool:
         closing[0] += " Verified: each matched its SHA-256."
     if result.already_there:
         closing.append(f"Already there, and identical: {counted(result.already_there, 'file')}.")
-    closing += verdict("INCOMPLETE", result.problems) + next_step(store, result.problems)
+    closing += [
+        f"{path} lists the source's UIDs, so it is no longer called DICOMDIR."
+        for path in result.renamed
+    ]
+    closing += (
+        lossy_notice(result)
+        + verdict("INCOMPLETE", result.problems)
+        + next_step(store, result.problems)
+    )
     return print_result(result, closing, as_json=as_json)

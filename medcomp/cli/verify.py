@@ -6,7 +6,15 @@ import click
 
 import medcomp
 from medcomp.cli import options
-from medcomp.cli.output import counted, next_step, print_result, progress_bars, verdict
+from medcomp.cli.output import (
+    counted,
+    lossy_notice,
+    next_step,
+    print_result,
+    progress_bars,
+    store_kind,
+    verdict,
+)
 
 
 @click.command(short_help="Check that a store still gives every file back.")
@@ -38,12 +46,18 @@ def print_verified(result: medcomp.VerifyResult, store: str, *, as_json: bool) -
     closing = [
         f"Verified {counted(result.total.files, 'file')} in {counted(result.packs, 'pack')}: {how}."
     ]
+    closing += lossy_notice(result) or [store_kind(lossy=False)]
     if result.packs_left:
         closing.append(
             f"The time is up. The next run goes on with {counted(result.packs_left, 'pack')}."
         )
     if result.compared is not None:
-        closing.append(f"Equal to the source: {counted(result.compared, 'file')}.")
+        relation = "Archived from this very source" if result.lossy else "Equal to the source"
+        closing.append(f"{relation}: {counted(result.compared, 'file')}.")
+    if result.measured:
+        closing.append(
+            f"Measured again, with the recorded result: {counted(result.measured, 'file')}."
+        )
     if result.only_in_store:
         closing.append(
             f"In the store but not in the source: {counted(result.only_in_store, 'file')}."

@@ -25,5 +25,4 @@ def coarsen(volume: Array, max_error: int, padding: int | None) -> Array:
     if padding is not None:
         beside = padding + np.sign(values - padding)
         moved = np.where((moved == padding) | (values == padding), beside, moved)
-    table: Array = moved.astype(volume.dtype)
-    return table[volume.view(words)]
+    return np.asarray(moved.astype(volume.dtype)[volume.view(words)])

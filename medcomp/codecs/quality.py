@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from medcomp.codecs.contract import Quality
-from medcomp.coding.kernel import Array
+from medcomp.coding.kernel import Array, inline, kernel
 
 _WINDOW = np.exp(-(np.arange(-5, 6) ** 2) / (2 * 1.5**2))  # as in Wang et al., 2004
 _STABILISERS = 0.01, 0.03
+_MOMENTS = 5  # of a window: its weight, both sums, the sum of all squares and that of products
 
 
 def value_range(samples: Array, padding: int | None = None) -> tuple[int, int]:
@@ -45,35 +46,60 @@ def measure(source: Array, decoded: Array, peak: int, padding: int | None = None
 
 def _ssim(source: Array, decoded: Array, kept: Array, peak: int) -> float:
     """The mean over windows that lie within the slice, each weighing only what is kept."""
-    first, second = source * kept.astype(np.float64), decoded * kept.astype(np.float64)
-    weight, centres = _blur(kept), _centres(kept)
-    if not centres.any():
-        centres = weight > 0
+    down, across = map(_window_for, source.shape)
+    pair = np.array([source, decoded], np.float64)
+    stabilisers = np.square(np.multiply(_STABILISERS, peak))
+    rows, totals = np.empty((2, _MOMENTS, source.shape[1])), np.zeros((2, 2))
+    _add_windows(pair, np.ascontiguousarray(kept), (down, across), stabilisers, rows, totals)
+    total, count = totals[1] if totals[1, 1] else totals[0]
+    return float(total / count)
 
-    def mean(values: Array) -> Array:
-        return np.asarray(_blur(values)[centres] / weight[centres])
 
-    a, b = mean(first), mean(second)
-    variances = mean(first * first + second * second) - a * a - b * b
-    covariance = mean(first * second) - a * b
-    low, high = ((factor * peak) ** 2 for factor in _STABILISERS)
+@kernel
+def _add_windows(
+    pair: Array,
+    kept: Array,
+    windows: tuple[Array, Array],
+    stabilisers: Array,
+    rows: Array,
+    totals: Array,
+) -> None:
+    """Sum and count the indices of windows: those whose centre is not kept, and those whose is."""
+    (down, across), (columns, sums) = windows, (rows[0], rows[1])
+    width = kept.shape[1] - len(across) + 1
+    for y in range(len(kept) - len(down) + 1):
+        rows[:] = 0
+        for dy, weight in enumerate(down):
+            first, second, counted = pair[0, y + dy], pair[1, y + dy], kept[y + dy]
+            for x in range(len(first)):
+                share, a, b = weight * counted[x], first[x], second[x]
+                columns[0, x] += share
+                columns[1, x] += share * a
+                columns[2, x] += share * b
+                columns[3, x] += share * (a * a + b * b)
+                columns[4, x] += share * (a * b)
+        for moment in range(_MOMENTS):
+            for dx, weight in enumerate(across):
+                shifted, target = columns[moment, dx:], sums[moment]
+                for x in range(width):
+                    target[x] += weight * shifted[x]
+        for x in range(width):
+            if sums[0, x] > 0:
+                centre = int(kept[y + len(down) // 2, x + len(across) // 2])
+                totals[centre, 0] += _similarity(sums[:, x], stabilisers)
+                totals[centre, 1] += 1
+
+
+@inline
+def _similarity(sums: Array, stabilisers: Array) -> float:
+    scale, low, high = 1 / sums[0], stabilisers[0], stabilisers[1]
+    a, b = sums[1] * scale, sums[2] * scale
+    variances, covariance = sums[3] * scale - a * a - b * b, sums[4] * scale - a * b
     likeness = (2 * a * b + low) * (2 * covariance + high)
-    return float(np.mean(likeness / ((a * a + b * b + low) * (variances + high))))
+    return float(likeness / ((a * a + b * b + low) * (variances + high)))
 
 
 def _window_for(length: int) -> Array:
     """Cut down to fit a tiny slice."""
     excess = max(0, len(_WINDOW) - length + 1) // 2
     return _WINDOW[excess : len(_WINDOW) - excess]
-
-
-def _centres(values: Array) -> Array:
-    reach = [len(_window_for(length)) // 2 for length in values.shape]
-    return values[tuple(slice(r, n - r) for r, n in zip(reach, values.shape, strict=True))]
-
-
-def _blur(values: Array) -> Array:
-    for _ in range(2):
-        window = _window_for(len(values))
-        values = (np.lib.stride_tricks.sliding_window_view(values, len(window), 0) @ window).T
-    return values

@@ -1,12 +1,14 @@
 """Every codec, by name and by stored id."""
 
+from collections.abc import Collection
+
 from medcomp.codecs.contract import Codec
 from medcomp.codecs.dht import DhtOptions
 from medcomp.codecs.learned import LearnedOptions
 from medcomp.codecs.tree import TreeOptions
 from medcomp.errors import NewerFormatError, UsageError
 
-DEFAULT_CODEC = "tree"
+DEFAULT_CODEC, _DEFAULT_LOSSY_CODEC = "tree", "dht"
 
 # Ids below 16 belong to the byte coders of packs.
 CODECS = (
@@ -22,6 +24,12 @@ def codec_named(name: str) -> Codec:
         if codec.name == name:
             return codec
     raise UsageError(f"there is no codec {name!r}; choose from {', '.join(c.name for c in CODECS)}")
+
+
+def codec_for(name: str | None, options: Collection[str]) -> Codec:
+    """The named codec, or else the default one for options of these names."""
+    has_target = "psnr" in options or "ratio" in options
+    return codec_named(name or (_DEFAULT_LOSSY_CODEC if has_target else DEFAULT_CODEC))
 
 
 def codec_stored_as(codec_id: int, version: int) -> Codec:

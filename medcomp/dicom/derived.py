@@ -1,48 +1,27 @@
-"""Which images may be coded lossily, and the new instance that a lossy result has to be.
-
-Section numbers are those of DICOM PS3.3.
-"""
+"""The new instance that a lossy result has to be. Section numbers are those of DICOM PS3.3."""
 
 import copy
 import hashlib
 import io
 import uuid
-import warnings
-from collections.abc import Iterator
 from datetime import datetime
 from typing import Any, NamedTuple
 
-import numpy as np
 from pydicom import Dataset, FileMetaDataset, dcmwrite, uid
 from pydicom.valuerep import DSfloat
 
 from medcomp.coding.kernel import Array
+from medcomp.dicom.datasets import (
+    clamp_to_bits,
+    is_big_endian,
+    quietly,
+    sample_type,
+    shape_of,
+    sop_uid,
+    syntax_of,
+)
 from medcomp.errors import UsageError
 
-NOT_AN_IMAGE = "it is not an image"
-MASK = "it is a mask or a segmentation"
-PALETTE = "its samples index a palette"
-MEASUREMENTS = "it is a dose grid or a parametric map"
-ALREADY_LOSSY = "it is already lossy"
-UNUSUAL_SAMPLES = "its samples are not plain grey or RGB values of 8 to 16 bits"
-PADDING_RANGE = "its padding is a range of values"
-NO_CLASS = "it names no SOP class"
-
-_MOST_MASK_VALUES = 16
-_EXACT_SYNTAXES = {
-    *uid.UncompressedTransferSyntaxes,
-    *uid.RLETransferSyntaxes,
-    uid.JPEGLossless,
-    uid.JPEGLosslessSV1,
-    uid.JPEGLSLossless,
-    uid.JPEG2000Lossless,
-    uid.JPEG2000MCLossless,
-    uid.HTJ2KLossless,
-    uid.HTJ2KLosslessRPCL,
-}
-_MEASURED_CLASSES = uid.RTDoseStorage, uid.ParametricMapStorage
-_CHANNELS = {"MONOCHROME1": 1, "MONOCHROME2": 1, "RGB": 3, "YBR_RCT": 3}  # YBR_RCT decodes to RGB
-_OVERLAY_BITS_ALLOCATED = [group << 16 | 0x0100 for group in range(0x6000, 0x6020, 2)]
 _SHARED_UIDS = ("SeriesInstanceUID", "ConcatenationUID", "SOPInstanceUIDOfConcatenationSource")
 # These describe or sign the source's pixels.
 _STALE = (
@@ -92,39 +71,15 @@ class Compression(NamedTuple):
     time: datetime  # of the compression, so that the file repeats
 
 
-def reason_to_stay_lossless(source: Dataset, frames: Array) -> str | None:
-    """`frames` are the source's stored values: [frame, row, column], and [channel] for colour."""
-    try:
-        with warnings.catch_warnings(action="ignore"):  # they may quote the header
-            return next((reason for reason, holds in _rules(source, frames) if holds), None)
-    except Exception:  # pydicom raises all sorts for values that it cannot read
-        return UNUSUAL_SAMPLES
-
-
-def looks_like_mask(frames: Array) -> bool:
-    """For masks that no header declares. Ask it of a whole series, since blank slices do too."""
-    return len(np.unique(frames)) <= _MOST_MASK_VALUES
-
-
-def padding_of(source: Dataset) -> int | None:
-    """Pixel Padding Value is a bit pattern, whatever its VR says: 63536 may mean -2000."""
-    value = source.get("PixelPaddingValue")
-    if isinstance(value, bytes):
-        value = int.from_bytes(value[:2], "big" if _is_big_endian(source) else "little")
-    if not isinstance(value, int):
-        return None
-    return int(np.array(value).astype(np.int16 if source.PixelRepresentation else np.uint16))
-
-
 def derive(source: Dataset, frames: Array, compression: Compression) -> bytes:
     """The file of a new, uncompressed instance with the decoded `frames`.
 
     `source` need not have Pixel Data. The new series UID follows from the old one and from the
     method and settings; the instance UID also follows from the samples. So they repeat.
     """
-    with warnings.catch_warnings(action="ignore"):
-        if frames.shape != _shape_of(source):
-            raise UsageError(f"the image has the shape {_shape_of(source)}, not {frames.shape}")
+    with quietly():
+        if frames.shape != shape_of(source):
+            raise UsageError(f"the image has the shape {shape_of(source)}, not {frames.shape}")
         result = copy.deepcopy(source)
         del result[:0x0003_0000]  # stray command or file meta elements
         syntax = _set_pixels(result, frames)
@@ -140,67 +95,14 @@ def derive(source: Dataset, frames: Array, compression: Compression) -> bytes:
         return file.getvalue()
 
 
-def _rules(source: Dataset, frames: Array) -> Iterator[tuple[str, bool]]:
-    """Each rule may rely on those before it not holding."""
-    kind, modality = _sop_uid(source, "Class"), source.get("Modality")
-    colours = source.get("PhotometricInterpretation")
-    yield NOT_AN_IMAGE, not (colours and frames.size)
-    yield MASK, modality == "SEG" or "SegmentSequence" in source or source.BitsAllocated == 1
-    yield MEASUREMENTS, modality == "RTDOSE" or kind in _MEASURED_CLASSES
-    yield PALETTE, colours == "PALETTE COLOR" or "RedPaletteColorLookupTableDescriptor" in source
-    yield ALREADY_LOSSY, source.get("LossyImageCompression") == "01"
-    yield ALREADY_LOSSY, _syntax_of(source) not in _EXACT_SYNTAXES
-    yield NO_CLASS, not kind
-    yield UNUSUAL_SAMPLES, _CHANNELS.get(colours) != source.get("SamplesPerPixel", 1)
-    yield UNUSUAL_SAMPLES, source.BitsAllocated not in (8, 16) or frames.dtype.kind not in "iu"
-    yield UNUSUAL_SAMPLES, source.HighBit != source.BitsStored - 1
-    yield UNUSUAL_SAMPLES, frames.shape != _shape_of(source)
-    yield UNUSUAL_SAMPLES, any(source[t].value != 1 for t in _OVERLAY_BITS_ALLOCATED if t in source)
-    yield UNUSUAL_SAMPLES, not np.array_equal(frames, _clamp(source, frames))
-    padding = source.get("PixelPaddingValue")
-    yield PADDING_RANGE, source.get("PixelPaddingRangeLimit", padding) not in (padding, None)
-
-
-def _sop_uid(source: Dataset, which: str) -> uid.UID:
-    """Some anonymisers leave it only in the file meta."""
-    meta = getattr(source, "file_meta", {})
-    return uid.UID(source.get(f"SOP{which}UID") or meta.get(f"MediaStorageSOP{which}UID") or "")
-
-
 def _is_enhanced(source: Dataset) -> bool:
-    return "Enhanced" in _sop_uid(source, "Class").name
-
-
-def _syntax_of(source: Dataset) -> uid.UID:
-    if declared := getattr(source, "file_meta", {}).get("TransferSyntaxUID"):
-        return uid.UID(declared)
-    implicit, little = source.original_encoding
-    if implicit:
-        return uid.ImplicitVRLittleEndian
-    return uid.ExplicitVRBigEndian if little is False else uid.ExplicitVRLittleEndian
-
-
-def _is_big_endian(source: Dataset) -> bool:
-    return _syntax_of(source) == uid.ExplicitVRBigEndian
-
-
-def _shape_of(source: Dataset) -> tuple[int, ...]:
-    channels = (3,) if source.get("SamplesPerPixel") == 3 else ()
-    return int(source.get("NumberOfFrames") or 1), source.Rows, source.Columns, *channels
-
-
-def _clamp(source: Dataset, frames: Array) -> Array:
-    """To Bits Stored. Padding may lie outside that range, and stays."""
-    lowest = -(1 << source.BitsStored - 1) if source.PixelRepresentation else 0
-    clamped = np.clip(frames.astype(np.int32), lowest, lowest + (1 << source.BitsStored) - 1)
-    padding = padding_of(source)
-    return clamped if padding is None else np.where(frames == padding, frames, clamped)
+    return "Enhanced" in sop_uid(source, "Class").name
 
 
 def _set_pixels(result: Dataset, frames: Array) -> uid.UID:
     """Returns the transfer syntax. A native one stays, so that no other value needs recoding."""
-    syntax, big = _syntax_of(result), _is_big_endian(result)
-    samples = _clamp(result, frames).astype(f"{'>' if big else '<'}u{result.BitsAllocated // 8}")
+    syntax, big = syntax_of(result), is_big_endian(result)
+    samples = clamp_to_bits(result, frames).astype(sample_type(result))
     content = samples.tobytes() + bytes(samples.nbytes % 2)
     result.add_new("PixelData", "OB" if samples.itemsize == 1 else "OW", content)
     if frames.ndim == 4:
@@ -217,8 +119,8 @@ def _set_uids(result: Dataset, salt: str) -> None:
         return f"2.25.{uuid.uuid5(uuid.NAMESPACE_OID, f'{name} {salt}').int}"  # PS3.5 B.2
 
     digest = hashlib.sha256(result.PixelData).hexdigest()
-    result.SOPClassUID = _sop_uid(result, "Class")
-    result.SOPInstanceUID = new_uid(f"{_sop_uid(result, 'Instance')} {digest}")
+    result.SOPClassUID = sop_uid(result, "Class")
+    result.SOPInstanceUID = new_uid(f"{sop_uid(result, 'Instance')} {digest}")
     for keyword in filter(result.get, _SHARED_UIDS):
         result[keyword].value = new_uid(result[keyword].value)
 
@@ -285,7 +187,7 @@ def _append(dataset: Dataset, keyword: str, item: Dataset) -> None:
 
 
 def _reference(source: Dataset, **more: Any) -> Dataset:
-    kind, instance = _sop_uid(source, "Class"), _sop_uid(source, "Instance")
+    kind, instance = sop_uid(source, "Class"), sop_uid(source, "Instance")
     return _item(ReferencedSOPClassUID=kind, ReferencedSOPInstanceUID=instance, **more)
 
 
@@ -295,7 +197,7 @@ def _describe(target: Dataset, source: Dataset, text: str, **frame: int) -> Data
     _append(target, "DerivationCodeSequence", _code("113040", "Lossy Compression"))
     purpose = [_code("121320", "Uncompressed predecessor")]
     reference = _reference(source, PurposeOfReferenceCodeSequence=purpose, **frame)
-    if _sop_uid(source, "Instance").is_valid:
+    if sop_uid(source, "Instance").is_valid:
         _append(target, "SourceImageSequence", reference)
     return target
 
@@ -311,7 +213,7 @@ def _refer_to(source: Dataset, result: Dataset, text: str) -> None:
         for number, group in enumerate(each, 1):
             frame = {"ReferencedFrameNumber": number} if len(each) > 1 else {}
             _append(group, "DerivationImageSequence", _describe(Dataset(), source, text, **frame))
-    if not (_sop_uid(source, "Instance").is_valid and source.get("SeriesInstanceUID")):
+    if not (sop_uid(source, "Instance").is_valid and source.get("SeriesInstanceUID")):
         return
     series = _item(SeriesInstanceUID=source.SeriesInstanceUID)
     if shared + each and _is_enhanced(source):  # C.8.13.2

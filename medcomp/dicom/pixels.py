@@ -1,7 +1,5 @@
-"""Pixel values as people use them. Archiving and restoring never come here."""
+"""Pixel values as people use them. Restoring and lossless archiving never come here."""
 
-import io
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +10,7 @@ from pydicom import uid
 from pydicom.encaps import generate_frames
 
 from medcomp.coding.kernel import Array
+from medcomp.dicom.datasets import quietly, read_dataset, syntax_of
 from medcomp.errors import UsageError
 
 _DECODER_NAMES = {
@@ -22,25 +21,17 @@ _DECODER_NAMES = {
 }
 
 
-def read_dataset(content: bytes) -> pydicom.Dataset:
-    return pydicom.dcmread(io.BytesIO(content), force=True)
-
-
 def stored_values(content: bytes, name: str) -> Array:
     """A file's frames before rescaling, as [frame, row, column], and [channel] for colour."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with quietly():
             return _decode(read_dataset(content))
     except Exception as error:  # decoders raise all sorts, and their messages may quote headers
         raise UsageError(f"{name}: its pixels cannot be decoded ({type(error).__name__})") from None
 
 
 def _decode(dataset: pydicom.Dataset) -> Array:
-    if "TransferSyntaxUID" not in dataset.file_meta:
-        implicit, little = dataset.original_encoding
-        explicit = uid.ExplicitVRLittleEndian if little else uid.ExplicitVRBigEndian
-        dataset.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if implicit else explicit
+    dataset.file_meta.TransferSyntaxUID = syntax_of(dataset)
     channels = int(dataset.get("SamplesPerPixel") or 1)
     shape = (-1, dataset.Rows, dataset.Columns, *([channels] if channels > 1 else []))
     if name := _DECODER_NAMES.get(dataset.file_meta.TransferSyntaxUID):

@@ -7,7 +7,7 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from medcomp.codecs.registry import DEFAULT_CODEC, codec_named
+from medcomp.codecs.registry import codec_for
 from medcomp.errors import UsageError
 from medcomp.jobs.archiver import Archiver
 from medcomp.jobs.exports import stored_name
@@ -33,10 +33,11 @@ def archive(
     source: AnyPath,
     store: AnyPath,
     *,
-    codec: str = DEFAULT_CODEC,
+    codec: str | None = None,
     name: str | None = None,
     parity: float = 0,
     remove_source: bool = False,
+    allow_lossy: bool = False,
     settle: timedelta | None = None,
     dry_run: bool = False,
     jobs: int | None = None,
@@ -48,16 +49,18 @@ def archive(
 
     Every file that the result counts was read back from the store and matched its source, except
     in a `dry_run`, which estimates. `parity` is a percentage. Files that were written to within
-    the time `settle` are left for a later run.
+    the time `settle` are left for a later run. `psnr`, `ratio` or `max_error` need `allow_lossy`,
+    and a store of their own.
     """
     if source == "":  # an unset variable, which would pass for the working folder
         raise UsageError("the source's path is empty")
-    chosen = codec_named(codec)
+    chosen = codec_for(codec, options)
     plan = Plan(
         codec=chosen,
         options=chosen.parse_options(options),
         parity_share=share_of(parity),
         remove_source=remove_source,
+        allow_lossy=allow_lossy,
         dry_run=dry_run,
         jobs=jobs,
         scheduler=scheduler,
@@ -79,13 +82,14 @@ def archive_all(
     """`result` grows as the work is done, so it is right even after an interruption."""
     for source, _ in exports:
         plan.require_possible(source, store)
-    result.dry_run = plan.dry_run
+    result.dry_run, result.lossy = plan.dry_run, plan.is_lossy
     # `scratch` outlives the runner, whose threads may still be reading after an error.
     with contextlib.ExitStack() as scratch, open_runner(plan.jobs, plan.scheduler) as runner:
         if plan.dry_run and Store.is_vacant(store):
-            target = Store(scratch.enter_context(tempfile.TemporaryDirectory()), create=True)
+            stand_in = scratch.enter_context(tempfile.TemporaryDirectory())
+            target = Store(stand_in, create=True, lossy=plan.is_lossy)
         else:
-            target = Store(store, create=not plan.dry_run)
+            target = Store(store, create=not plan.dry_run, lossy=plan.is_lossy)
         with contextlib.nullcontext() if plan.dry_run else logged_in(target, "archive", result):
             for source, root in exports:
                 spool = None

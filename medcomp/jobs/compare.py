@@ -1,12 +1,16 @@
 """Compares a source tree with the newest versions in a store."""
 
-from collections.abc import Iterator
+import contextlib
+import tempfile
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from medcomp.jobs.exports import contents
 from medcomp.jobs.progress import Meter, Progress
 from medcomp.jobs.results import Problem, VerifyResult, problem
 from medcomp.jobs.sources import Source, unreadable
+from medcomp.jobs.worklist import new_worklist
+from medcomp.jobs.wrappers import is_wrapper
 from medcomp.store.catalog import Catalog
 from medcomp.store.index import Kind
 from medcomp.store.rows import Row
@@ -24,6 +28,31 @@ def compare_source(
     result: VerifyResult,
 ) -> None:
     """Whatever the source has must be stored as it is. The store may have more."""
+    with new_worklist() as matched, contextlib.ExitStack() as scratch:
+        lossy = catalog.store.lossy
+        # Measuring needs the members of a ZIP or tar file, and not only their hashes.
+        spooled = lossy and is_wrapper(source)
+        spool = scratch.enter_context(tempfile.TemporaryFile()) if spooled else None
+        items = contents(source, root, spool)
+        for item, row in _equal_files(items, root, catalog, selection, workers, progress, result):
+            if lossy:
+                item.content = row.content
+                matched.add_stored(row.pack, item)
+        if lossy:
+            from medcomp.jobs.lossy.measure import measure_again
+
+            measure_again(catalog.store, matched.stored(), workers, progress, result)
+
+
+def _equal_files(
+    items: Iterable[Source | Problem],
+    root: bytes,
+    catalog: Catalog,
+    selection: Selection,
+    workers: Workers,
+    progress: Progress | None,
+    result: VerifyResult,
+) -> Iterator[tuple[Source, Row]]:
     stored = sum(
         row.kind == Kind.FILE and (row.path == root or row.path.startswith(root + b"/"))
         for row in catalog.all_rows(selection)
@@ -31,7 +60,7 @@ def compare_source(
 
     def pairs() -> Iterator[tuple[Source, Row | None]]:
         nonlocal stored
-        for item in contents(source, root):
+        for item in items:
             if isinstance(item, Problem):
                 result.problems.append(item)
                 continue
@@ -42,11 +71,12 @@ def compare_source(
                 yield item, row
 
     meter, compared = Meter(progress, "Comparing"), 0
-    for item, difference in workers.map(lambda pair: (pair[0], _difference(*pair)), pairs()):
+    for item, row, difference in workers.map(lambda pair: (*pair, _difference(*pair)), pairs()):
         if difference:
             result.problems.append(difference)
-        elif item.kind == Kind.FILE:
+        elif row and item.kind == Kind.FILE:
             compared += 1
+            yield item, row
         meter.advance(1)
     result.compared = compared
     result.only_in_store = stored

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from medcomp.codecs.registry import codec_named
+from medcomp.codecs.registry import codec_for
 from medcomp.codecs.stream import read_stream, write_stream
 from medcomp.errors import DamagedError, MedcompError, NewerFormatError, UsageError, cause_of
 from medcomp.pictures.files import ENDINGS, format_of, read_picture
@@ -31,14 +31,14 @@ class Conversion:
 def encode_file(
     source: Path,
     target: Path,
-    codec: str,
+    codec: str | None,
     jobs: int | None,
     options: dict[str, Any],
     *,
     keep_headers: bool,
 ) -> Conversion:
     _require_different(source, target)
-    chosen = codec_named(codec)
+    chosen = codec_for(codec, options)
     lossy = chosen.is_lossy(chosen.parse_options(options))
     # The source's headers around other pixels would pass for the source.
     picture = read_picture(source, keep_headers=keep_headers and not lossy)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from medcomp.errors import MedcompError, UsageError, cause_of
 
 if TYPE_CHECKING:
+    from medcomp.codecs.contract import Quality
     from medcomp.jobs.results import Result, Totals
 
 _waiting: dict[object, Callable[[BaseException | None], None]] = {}
@@ -58,9 +60,16 @@ def result_document(result: Result) -> dict[str, Any]:
     document = {"ok": result.ok, **dataclasses.asdict(result)}
     if total := getattr(result, "total", None):
         document["total"] = _totals(total)
+    if worst := getattr(result, "worst", None):
+        document["worst"] = quality_document(worst)
     for key in document.keys() & {"modalities", "routes"}:
         document[key] = {name: _totals(t) for name, t in sorted(getattr(result, key).items())}
     return document
+
+
+def quality_document(quality: Quality) -> dict[str, Any]:
+    """JSON has no infinity, so an exact slice's PSNR is null."""
+    return quality._asdict() | ({} if math.isfinite(quality.psnr) else {"psnr": None})
 
 
 def _totals(totals: Totals) -> dict[str, Any]:

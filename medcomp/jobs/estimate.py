@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 
 from medcomp.jobs.grouping import identity_of
 from medcomp.jobs.pack_builder import PackBuilder
-from medcomp.jobs.packer import coder_for, hashed
-from medcomp.jobs.plan import Plan
+from medcomp.jobs.packer import hashed
+from medcomp.jobs.plan import MAX_LOSSY_BYTES, Plan
 from medcomp.jobs.progress import Meter
 from medcomp.jobs.results import ArchiveResult, Problem, Totals, modality_of, problem
 from medcomp.jobs.runner import Runner
@@ -36,10 +36,12 @@ class _Sample:
 
     def perform(self, workers: Workers, meter: Meter) -> "_Sample":
         readable = hashed(self.sources, workers)
-        self.problems, sources = readable.problems, list(map(_shortened, readable.sources))
+        whole = MAX_LOSSY_BYTES if self.plan.is_lossy else 0  # part of an image is never lossy
+        sources = [s if s.size <= whole else _shortened(s) for s in readable.sources]
+        self.problems = readable.problems
         if size := sum(source.size for source in sources):
             chunks, pack = io.BytesIO(), io.BytesIO()
-            builder = PackBuilder(coder_for(self.plan, workers), chunks, Meter())
+            builder = PackBuilder(self.plan, workers, chunks, Meter())
             index, _ = builder.build(0, sources, set())
             write_pack(pack, index, [chunks.getvalue()], self.plan.parity_share)
             self.rate = len(pack.getbuffer()) / size

@@ -15,7 +15,15 @@ from medcomp.jobs.packer import Packed, Packer
 from medcomp.jobs.plan import OUT_OF_TIME, Plan
 from medcomp.jobs.progress import Meter
 from medcomp.jobs.removal import Removal, Removed
-from medcomp.jobs.results import ArchiveResult, Fallback, Problem, Totals, count, problem
+from medcomp.jobs.results import (
+    ArchiveResult,
+    Fallback,
+    Problem,
+    Totals,
+    count,
+    count_derived,
+    problem,
+)
 from medcomp.jobs.runner import Runner, Task
 from medcomp.jobs.sources import Source
 from medcomp.jobs.worklist import Worklist
@@ -124,6 +132,7 @@ class Filer:
             result.routes.setdefault(route.name, Totals()).add(files, source.size, share)
             if files:
                 _note_oddities(source, route, result)
+        count_derived(result, (entry.loss.slices for entry in pack.index.entries if entry.loss))
         if self._plan.remove_source and (kept := [s for s in sources if s.kind == Kind.FILE]):
             self._removals.append(Removal(self._store, pack.name, kept, just_verified=True))
         if time.monotonic() > self._recorded + _RECORD_SECONDS:
@@ -150,12 +159,14 @@ class Filer:
 
 
 def _note_oddities(source: Source, route: Route, result: ArchiveResult) -> None:
-    if route.fallback:
-        fallback = result.fallbacks.setdefault(route.fallback, Fallback())
-        fallback.files += 1
-        fallback.source_bytes += source.size
-        if source.instance and route.fallback != NO_PIXELS and len(fallback.paths) < _MAX_NAMED:
-            fallback.paths.append(source.location)
+    has_pixels = bool(source.instance and source.instance.fallback != NO_PIXELS)
+    for reason, tally in (route.fallback, result.fallbacks), (route.exact, result.kept_lossless):
+        if reason:
+            kept = tally.setdefault(reason, Fallback())
+            kept.files += 1
+            kept.source_bytes += source.size
+            if has_pixels and len(kept.paths) < _MAX_NAMED:
+                kept.paths.append(source.location)
     if source.instance and source.instance.incomplete:
         cause = "looks damaged: it holds less pixel data than it declares. It is archived as it is"
         result.warnings.append(problem(source.location, cause))

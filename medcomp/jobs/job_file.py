@@ -9,7 +9,7 @@ from datetime import date, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from medcomp.codecs.registry import CODECS, DEFAULT_CODEC, codec_named
+from medcomp.codecs.registry import CODECS, codec_for
 from medcomp.jobs import quantities
 from medcomp.jobs.filters import Filters
 from medcomp.jobs.memory import jobs_within
@@ -39,6 +39,7 @@ _KEYS = {
         "codec_options",
         "parity",
         "remove_source",
+        "allow_lossy",
         "settle",
         "filters",
     ],
@@ -99,8 +100,8 @@ def read_job(path: Path) -> Job:
 
 
 def _plan(table: Table, job: Job) -> Plan:
-    codec = codec_named(table.get("codec", _one_of([c.name for c in CODECS])) or DEFAULT_CODEC)
     options = table.table("codec_options")
+    codec = codec_for(table.get("codec", _one_of([c.name for c in CODECS])), options.values)
     defaults = {field.name: field.default for field in dataclasses.fields(codec.options)}
     options.allow(defaults, _above("codec_options"))
     for key, default in defaults.items():
@@ -112,6 +113,7 @@ def _plan(table: Table, job: Job) -> Plan:
         options=table.get("codec_options", codec.parse_options) or codec.parse_options({}),
         parity_share=table.get("parity", _parity) or 0,
         remove_source=bool(table.get("remove_source", _flag)),
+        allow_lossy=bool(table.get("allow_lossy", _flag)),
         jobs=job.jobs,
         scheduler=job.scheduler,
         settle_seconds=settle.total_seconds() if settle else 0,

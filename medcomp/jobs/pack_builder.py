@@ -1,22 +1,31 @@
 """Lays a pack out: the frames' chunks first, then every other byte, and each file's way back."""
 
+from __future__ import annotations
+
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import IO, NamedTuple
+from typing import IO, TYPE_CHECKING, NamedTuple
 
 from medcomp.jobs.frame_coder import CODEC_FAILED, FrameCoder, Placement
 from medcomp.jobs.grouping import identity_of
+from medcomp.jobs.plan import Plan
 from medcomp.jobs.progress import Meter
-from medcomp.jobs.results import BYTES
+from medcomp.jobs.results import BYTES, LOSSY
 from medcomp.jobs.slabs import plan_batches
 from medcomp.jobs.sources import Source
 from medcomp.store import chunks
 from medcomp.store.index import Chunk, Entry, Index, Kind, Piece, Rebuild
+from medcomp.store.selection import time_of_run
+from medcomp.workers import Workers
+
+if TYPE_CHECKING:
+    from medcomp.jobs.lossy.coder import Derived
 
 
 class Route(NamedTuple):
     name: str
     fallback: str | None  # why the file, or some of its frames, stayed bytes
+    exact: str | None  # why its samples are exact, though the store is lossy
 
 
 class _Span(NamedTuple):
@@ -28,13 +37,16 @@ class _Span(NamedTuple):
 class PackBuilder:
     """Writes the chunks to `spool`, because the index goes before them but is known last."""
 
-    def __init__(self, coder: FrameCoder, spool: IO[bytes], meter: Meter) -> None:
-        self._coder = coder
+    def __init__(self, plan: Plan, workers: Workers, spool: IO[bytes], meter: Meter) -> None:
+        self._plan = plan
+        self._coder = FrameCoder(*plan.exact_coding, workers)
         self._spool = spool
         self._meter = meter
         self._chunks: list[Chunk] = []
         self._placed: dict[Source, list[Placement]] = defaultdict(list)
         self._fallbacks: dict[Source, str] = {}
+        self._derived: dict[Source, Derived] = {}
+        self._exact: dict[Source, str] = {}
         self._byte_chunks: list[list[_Span]] = []
         self._room = 0
 
@@ -49,7 +61,10 @@ class PackBuilder:
         self._fallbacks = {
             originals[content]: CODEC_FAILED for content in as_bytes & originals.keys()
         }
-        self._code_frames([s for s in originals.values() if s not in self._fallbacks])
+        splittable = [s for s in originals.values() if s not in self._fallbacks]
+        if self._plan.is_lossy:
+            self._derive(run, splittable)
+        self._code_frames([s for s in splittable if s not in self._derived])
         ways = {content: self._lay_out(source) for content, source in originals.items()}
         for chunk, stored in self._coder.workers.map(_encode_spans, self._byte_chunks):
             self._add(chunk, stored)
@@ -61,6 +76,8 @@ class PackBuilder:
         for s in sources:
             who = identity_of(s)
             way = ways[s.content] if s.kind == Kind.FILE else ((), ())
+            original = originals[s.content] if s.kind == Kind.FILE else s
+            derived = self._derived.get(original)
             entries.append(
                 Entry(
                     s.path,
@@ -71,14 +88,28 @@ class PackBuilder:
                     numbers[who] if who else None,
                     *way,
                     since=s.since,
+                    loss=derived.loss if derived else None,
                 )
             )
-            routes.append(self._route(originals[s.content] if s.kind == Kind.FILE else s))
-        return Index(run, identities, self._chunks, entries), routes
+            routes.append(self._route(original))
+        return Index(run, identities, self._chunks, entries, self._plan.is_lossy), routes
 
     def _add(self, chunk: Chunk, stored: bytes) -> None:
         self._chunks.append(chunk)
         self._spool.write(stored)
+
+    def _derive(self, run: int, sources: list[Source]) -> None:
+        from medcomp.jobs.lossy.coder import LossyCoder
+
+        coder = LossyCoder(self._plan, time_of_run(run), self._coder.workers)
+        for coded in coder.code(sources):
+            for source, derived in coded.derived.items():
+                pieces = _renumbered(derived.pieces, len(self._chunks))
+                self._derived[source] = derived._replace(pieces=pieces)
+                self._meter.advance(max(0, source.size - len(derived.head)))
+            for chunk, stored in coded.chunks:
+                self._add(chunk, stored)
+            self._exact |= coded.exact
 
     def _code_frames(self, sources: list[Source]) -> None:
         for coded in self._coder.workers.map(self._coder.code, plan_batches(sources)):
@@ -86,13 +117,16 @@ class PackBuilder:
             for chunk, stored in coded.chunks:
                 self._add(chunk, stored)
             for placed in coded.placements:
-                pieces = [Piece(first + p.chunk, p.offset, p.length) for p in placed.pieces]
+                pieces = _renumbered(placed.pieces, first)
                 self._placed[placed.source].append(placed._replace(pieces=pieces))
             self._fallbacks |= coded.fallbacks
             self._meter.advance(sum(placed.frame.length for placed in coded.placements))
 
     def _lay_out(self, source: Source) -> tuple[tuple[Piece, ...], tuple[Rebuild, ...]]:
         """Queue the bytes around a file's frames, and list its pieces in the file's order."""
+        if derived := self._derived.get(source):
+            head, tail = (list(self._queue(part, 0, len(part))) for part in derived[:2])
+            return (*head, *derived.pieces, *tail), ()
         pieces: list[Piece] = []
         rebuilds, position = [], 0
         for placed in sorted(self._placed[source], key=lambda placed: placed.frame.offset):
@@ -124,9 +158,15 @@ class PackBuilder:
             start, self._room = start + length, self._room - length
 
     def _route(self, source: Source) -> Route:
+        if source in self._derived:
+            return Route(LOSSY, None, self._exact.get(source))
         placed, instance = self._placed[source], source.instance
         reason = self._fallbacks.get(source) or (instance.fallback if instance else "not DICOM")
-        return Route(placed[0].route if placed else BYTES, reason)
+        return Route(placed[0].route if placed else BYTES, reason, self._exact.get(source))
+
+
+def _renumbered(pieces: list[Piece], first: int) -> list[Piece]:
+    return [Piece(first + piece.chunk, piece.offset, piece.length) for piece in pieces]
 
 
 def _adjoins(first: Piece, second: Piece) -> bool:

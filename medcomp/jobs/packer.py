@@ -9,7 +9,7 @@ from functools import partial
 from typing import IO
 
 from medcomp.errors import cause_of
-from medcomp.jobs.frame_coder import CODEC_FAILED, FrameCoder
+from medcomp.jobs.frame_coder import CODEC_FAILED
 from medcomp.jobs.pack_builder import PackBuilder, Route
 from medcomp.jobs.plan import OUT_OF_TIME, Plan
 from medcomp.jobs.progress import Meter
@@ -69,7 +69,11 @@ class Packer:
         while outcome.sources and (wrong := self._attempt(outcome, as_bytes, workers, meter)):
             dropped = {source: fault for source in wrong if (fault := _source_fault(source))}
             if not dropped:
-                suspects = {s.content for s in wrong if s.instance and s.instance.frames}
+                suspects = {
+                    s.content
+                    for s in wrong
+                    if s.instance and (s.instance.frames or self.plan.is_lossy)
+                }
                 if suspects <= as_bytes:
                     raise OSError(errno.EIO, MISREAD)
                 _log.warning("%s: %s, so they are stored as bytes", wrong[0].location, CODEC_FAILED)
@@ -84,7 +88,7 @@ class Packer:
         drafts = self.store.drafts
         with new_draft(drafts) as draft:
             with tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY, dir=str(drafts)) as spool:
-                builder = PackBuilder(coder_for(self.plan, workers), spool, meter)
+                builder = PackBuilder(self.plan, workers, spool, meter)
                 index, outcome.routes = builder.build(self.run, outcome.sources, as_bytes)
                 write_pack(draft.file, index, _blocks(spool), self.plan.parity_share)
             pack = read_back(draft)
@@ -93,10 +97,6 @@ class Packer:
                 publish(self.store, draft, pack)
                 outcome.pack = pack
             return wrong
-
-
-def coder_for(plan: Plan, workers: Workers) -> FrameCoder:
-    return FrameCoder(plan.codec, plan.options, workers)
 
 
 def hashed(sources: list[Source], workers: Workers) -> Packed:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -9,13 +10,14 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import TYPE_CHECKING, Any, Self
 
+from medcomp.codecs.contract import Quality
 from medcomp.dicom.identity import Identity
 from medcomp.errors import DamagedError, UsageError
 from medcomp.jobs.results import Problem
 from medcomp.jobs.visits import open_visit, pack_fault
 from medcomp.store.assembly import Assembler, UnreadError
 from medcomp.store.catalog import Catalog
-from medcomp.store.index import Kind
+from medcomp.store.index import Kind, Loss
 from medcomp.store.rows import Row
 from medcomp.store.selection import Selection, time_of_run
 from medcomp.store.storage import AnyPath
@@ -31,7 +33,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class StoredFile:
-    """One version of a file."""
+    """One version of a file. `size` and `sha256` are its source's, in a lossy store too."""
 
     path: str
     size: int
@@ -67,6 +69,7 @@ class StoreReader:
         self._as_of = as_of
         self._jobs = Workers(jobs).jobs
         self._catalog = Catalog(self._store)
+        self._last_losses: tuple[str, dict[bytes, Loss | None]] = "", {}  # of one pack
 
     def __enter__(self) -> Self:
         return self
@@ -76,6 +79,11 @@ class StoreReader:
 
     def close(self) -> None:
         self._catalog.close()
+
+    @property
+    def lossy(self) -> bool:
+        """Whether the store gives derived images in place of its source's."""
+        return self._store.lossy
 
     def series(
         self,
@@ -113,11 +121,23 @@ class StoreReader:
         return [found for visit in visits for found in visit.problems()]
 
     def read(self, file: StoredFile | AnyPath) -> bytes:
-        """A file's exact bytes. Only the chunks that hold it are decoded."""
-        return self._contents([file._row if isinstance(file, StoredFile) else self._find(file)])[0]
+        """A file's bytes, as `restore` writes them. Only the chunks that hold it are decoded."""
+        return self._contents([self._find(file)])[0]
+
+    def quality(self, file: StoredFile | AnyPath) -> tuple[Quality, ...]:
+        """What was measured on each slice of a lossy image. Nothing for any other file."""
+        row = self._find(file)
+        if not self.lossy:
+            return ()
+        with self._reading(row.pack):
+            if self._last_losses[0] != row.pack:
+                entries = self._store.open_pack(row.pack).index.entries
+                self._last_losses = row.pack, {entry.content: entry.loss for entry in entries}
+        loss = self._last_losses[1].get(row.content)
+        return loss.slices if loss else ()
 
     def dataset(self, file: StoredFile | AnyPath) -> pydicom.Dataset:
-        from medcomp.dicom.pixels import read_dataset
+        from medcomp.dicom.datasets import read_dataset
 
         return read_dataset(self.read(file))
 
@@ -135,7 +155,9 @@ class StoreReader:
         rows = self._catalog.all_rows(selection, every_version=every_version)
         return (row for row in rows if row.kind == Kind.FILE)
 
-    def _find(self, path: AnyPath) -> Row:
+    def _find(self, path: StoredFile | AnyPath) -> Row:
+        if isinstance(path, StoredFile):
+            return path._row
         name = os.fsencode(os.fspath(path).replace(os.sep, "/"))
         row = self._catalog.newest(name, Selection(as_of=self._as_of))
         if row is None or row.kind != Kind.FILE:
@@ -160,13 +182,18 @@ class StoreReader:
         with Workers(self._jobs) as workers:
             for name in dict.fromkeys(row.pack for row in rows):
                 wanted = [row for row in rows if row.pack == name]
-                try:
+                with self._reading(name):
                     contents.update(self._read_pack(name, wanted, workers))
-                except (DamagedError, UnreadError, OSError) as error:
-                    gone = isinstance(error, DamagedError | FileNotFoundError)
-                    message = f"{self._store.storage.location(name)}: {pack_fault(error)}"
-                    raise (DamagedError if gone else UnreadError)(message) from None
         return [contents[row] for row in rows]
+
+    @contextlib.contextmanager
+    def _reading(self, pack: str) -> Iterator[None]:
+        try:
+            yield
+        except (DamagedError, UnreadError, OSError) as error:
+            gone = isinstance(error, DamagedError | FileNotFoundError)
+            message = f"{self._store.storage.location(pack)}: {pack_fault(error)}"
+            raise (DamagedError if gone else UnreadError)(message) from None
 
     def _read_pack(
         self, name: str, rows: list[Row], workers: Workers

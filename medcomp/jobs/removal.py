@@ -44,7 +44,8 @@ class Removal:
         else:
             visit = Check(self.store, self.pack).perform(workers, Meter())
         outcome = Removed(visit=None if self.just_verified else visit)
-        proven, writers = {row.version for row in visit.sound_rows()}, Writers()
+        exact = visit.sound_rows() if visit.pack and not visit.pack.index.lossy else []
+        proven, writers = {row.version for row in exact}, Writers()
         for source in self.sources:
             if (source.path, Kind.FILE, source.content) not in proven:
                 cause: str | None = f"its pack {self.pack} does not verify; archive again"

@@ -1,6 +1,7 @@
 """Writes a store's files back, each checked against its SHA-256 before it gets its name."""
 
 import contextlib
+import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -14,12 +15,14 @@ from medcomp.jobs.results import Problem, RestoreResult, problem
 from medcomp.jobs.visits import Visit, count_rows, open_visit, selected_packs
 from medcomp.store.assembly import FAULTS, Assembler
 from medcomp.store.catalog import Catalog
-from medcomp.store.index import Kind
+from medcomp.store.index import Index, Kind
 from medcomp.store.rows import Row
 from medcomp.store.selection import Selection
 from medcomp.store.storage import AnyPath, is_inside, is_url
 from medcomp.store.store import Store
 from medcomp.workers import Workers
+
+_DIRECTORY_SUFFIX = b".source"
 
 
 @dataclass
@@ -27,6 +30,7 @@ class _Outcome:
     visit: Visit
     written: list[Row] = field(default_factory=list)
     already_there: int = 0
+    renamed: list[str] = field(default_factory=list)
     problems: list[Problem] = field(default_factory=list)
 
 
@@ -49,6 +53,7 @@ def restore(
     """
     selection = Selection(patient=patient, study=study, series=series, path=path, as_of=as_of)
     opened, result = Store(store), RestoreResult()
+    result.lossy = opened.lossy
     if is_url(dest):
         raise UsageError(f"{dest}: files can be restored only to a folder")
     if is_inside(dest, store):
@@ -60,7 +65,8 @@ def restore(
         destination = Destination(Path(dest), overwrite=overwrite, keep_out=keep_out)
         visits = _visits(catalog, sizes, selection)
         for outcome in workers.map(partial(_restore_pack, destination, workers, meter), visits):
-            count_rows(result, outcome.written)
+            count_rows(result, outcome.visit, outcome.written)
+            result.renamed += outcome.renamed
             result.already_there += outcome.already_there
             result.problems += outcome.problems + outcome.visit.problems()
             outcome.visit.note_damage(catalog)
@@ -77,6 +83,15 @@ def _visits(catalog: Catalog, packs: Iterable[str], selection: Selection) -> Ite
         visit.rows = catalog.rows(name, selection)
         if visit.rows or not catalog.knows(name):
             yield visit
+
+
+def _as_restored(row: Row, index: Index) -> Row:
+    """A DICOMDIR lists UIDs that lossy images no longer have, so no importer may find it."""
+    if not index.lossy or row.kind != Kind.FILE:
+        return row
+    entry, is_directory = index.entries[row.number], row.path.upper().split(b"/")[-1] == b"DICOMDIR"
+    path = row.path + _DIRECTORY_SUFFIX * is_directory
+    return row._replace(path=path, content=entry.restored_sha256, size=entry.size)
 
 
 def _restore_pack(
@@ -96,7 +111,9 @@ def _restore_pack(
 
     if visit.pack:
         needed = []
-        for row in visit.rows:
+        for stored in visit.rows:
+            row = _as_restored(stored, visit.pack.index)
+            outcome.renamed += [os.fsdecode(row.path)] * (row.path != stored.path)
             with reporting(row):
                 if row.kind == Kind.FOLDER:
                     destination.make_folder(row.path)

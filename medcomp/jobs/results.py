@@ -1,12 +1,15 @@
 """What jobs return."""
 
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from medcomp.codecs.contract import Quality
 from medcomp.dicom.identity import Identity
 
 NOT_DICOM = "other"
 BYTES = "bytes"  # the route of files whose pixels, if any, were not taken out
+LOSSY = "lossy"  # the route of files that come back as derived images
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Totals:
 
 @dataclass
 class Fallback:
-    """The files that, for one reason, stayed bytes in whole or in part."""
+    """The files that, for one reason, stayed bytes in whole or in part, or stayed lossless."""
 
     files: int = 0
     source_bytes: int = 0
@@ -58,6 +61,9 @@ class CountedResult(Result):
 
     total: Totals = field(default_factory=Totals)
     modalities: dict[str, Totals] = field(default_factory=dict)
+    lossy: bool = False  # the kind of store
+    derived: int = 0  # files that are lossy images
+    worst: Quality | None = None  # the worst of each measure, over all their slices
 
 
 @dataclass(kw_only=True)
@@ -72,6 +78,7 @@ class ArchiveResult(CountedResult):
     dry_run: bool = False  # nothing was written, and stored bytes are estimates
     routes: dict[str, Totals] = field(default_factory=dict)
     fallbacks: dict[str, Fallback] = field(default_factory=dict)  # by reason
+    kept_lossless: dict[str, Fallback] = field(default_factory=dict)  # likewise, in a lossy store
     warnings: list[Problem] = field(default_factory=list)  # archived exactly, but worth a look
     unwrapped: bool = False  # the source was a ZIP or tar file, and only its members are kept
 
@@ -82,12 +89,14 @@ class VerifyResult(CountedResult):
     packs: int = 0
     packs_left: int = 0  # for a later run, when the time was up
     compared: int | None = None  # source files found equal to their stored version
+    measured: int = 0  # of those, lossy images that still have their recorded quality
     only_in_store: int | None = None  # stored files that the source no longer has
 
 
 @dataclass(kw_only=True)
 class RestoreResult(CountedResult):
     already_there: int = 0  # identical files that were left alone
+    renamed: list[str] = field(default_factory=list)  # new paths of a lossy store's DICOMDIR files
 
 
 @dataclass(kw_only=True)
@@ -108,6 +117,13 @@ def count(
     """Add source and stored bytes to the result's total and to their modality."""
     for totals in (result.total, result.modalities.setdefault(modality_of(identity), Totals())):
         totals.add(files, *sizes)
+
+
+def count_derived(result: CountedResult, files: Iterable[Iterable[Quality]]) -> None:
+    for slices in files:
+        psnrs, ssims, errors = zip(*slices, *filter(None, [result.worst]), strict=True)
+        result.worst = Quality(min(psnrs), min(ssims), max(errors))
+        result.derived += 1
 
 
 def problem(path: bytes | os.PathLike[str] | str, cause: str) -> Problem:

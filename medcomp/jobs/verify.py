@@ -39,14 +39,16 @@ def verify(
     """Decode every stored version of the selected files, and check its SHA-256.
 
     `quick` checks only that every pack is there and passes its checksums. `against` also compares
-    a source, stored under `name`, with the newest versions. With a `budget`, the packs that were
-    checked least recently go first, and none is begun once the time is up.
+    a source, stored under `name`, with the newest versions, and measures lossy images again. With
+    a `budget`, the packs that were checked least recently go first, and none is begun once the time
+    is up.
     """
     deadline = math.inf if budget is None else time.time() + budget.total_seconds()
     selection = Selection(patient=patient, study=study, series=series, path=path)
     if budget is not None and (against is not None or not selection.is_everything):
         raise UsageError("a time budget rolls through the whole store; drop the other conditions")
     opened, result = Store(store), VerifyResult(quick=quick)
+    result.lossy = opened.lossy
     root = b"" if against is None else stored_name(Path(against), name)
     with (
         open_runner(jobs, scheduler) as runner,
@@ -97,5 +99,5 @@ def _check_packs(
         note_check(visit, catalog, selection, quick=result.quick)
         result.packs += 1
         result.problems += visit.problems()
-        count_rows(result, visit.sound_rows())
+        count_rows(result, visit, visit.sound_rows())
     result.packs_left = len(sizes) - result.packs

@@ -1,11 +1,10 @@
 """One pack's selected entries and what became of them, for the jobs that read a store."""
 
 import os
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from medcomp.errors import DamagedError, MedcompError, NewerFormatError, UsageError, cause_of
-from medcomp.jobs.results import CountedResult, Problem, count
+from medcomp.jobs.results import CountedResult, Problem, count, count_derived
 from medcomp.store.assembly import UnreadError
 from medcomp.store.catalog import Catalog
 from medcomp.store.index import Entry, Kind
@@ -99,6 +98,9 @@ def selected_packs(
     return sizes
 
 
-def count_rows(result: CountedResult, rows: Iterable[Row]) -> None:
+def count_rows(result: CountedResult, visit: Visit, rows: list[Row]) -> None:
     for row in rows:
         count(result, row.identity, row.kind == Kind.FILE, (row.size, row.stored))
+    if visit.pack:
+        losses = (visit.pack.index.entries[row.number].loss for row in rows)
+        count_derived(result, (loss.slices for loss in losses if loss))

@@ -45,7 +45,7 @@ class Assembler:
         for _ in range(self._unread):  # what an abandoned file left
             next(self._outputs)
         self._unread = sum(1 for _ in entry.steps())
-        return self._checked(entry.content)
+        return self._checked(entry.restored_sha256)
 
     def fault(self, entry: Entry) -> MedcompError | None:
         """Why the file cannot be restored exactly, or None."""

@@ -1,9 +1,11 @@
 """Compresses and expands one chunk: plain bytes with a general coder, or a slab with a codec."""
 
+from __future__ import annotations
+
 import lzma
 import math
 import zlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import zstandard
 
@@ -14,6 +16,9 @@ from medcomp.errors import DamagedError, NewerFormatError
 from medcomp.fields import Buffer
 from medcomp.store.index import MAX_CHUNK_BYTES, Chunk, Slab
 from medcomp.workers import Workers
+
+if TYPE_CHECKING:
+    from medcomp.coding.kernel import Array
 
 BYTE_CHUNK_SIZE = 1 << 23
 
@@ -56,14 +61,22 @@ def encode_slab(
     from medcomp.store.planes import to_planes
 
     slab, planes = to_planes(data, slab, bits_stored)
-    stored = codec.load().encode(planes, options, workers, Terms())
-    forms = [
-        (Chunk(codec.id, codec.version, len(data), len(stored), zlib.crc32(stored), slab), stored)
-    ]
+    forms = [encode_planes(planes, slab, codec, options, workers, Terms())]
+    stored = forms[0][1]
     sparse = len(stored) < _REDUNDANT * len(data)
     if _may_beat(data, len(stored), sparse=sparse, screen=planes.itemsize == 1):
         forms.append(encode_bytes(data, thorough=sparse and 100 * len(stored) > len(data)))
     return min(forms, key=lambda form: len(form[1]))
+
+
+def encode_planes(
+    planes: Array, slab: Slab, codec: Codec, options: Any, workers: Workers, terms: Terms
+) -> tuple[Chunk, bytes]:
+    from medcomp.store.planes import decoded_size
+
+    stored, size = codec.load().encode(planes, options, workers, terms), decoded_size(slab)
+    assert size
+    return Chunk(codec.id, codec.version, size, len(stored), zlib.crc32(stored), slab), stored
 
 
 def _may_beat(data: bytes, size: int, *, sparse: bool, screen: bool) -> bool:

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import msgspec
 
+from medcomp.codecs.contract import Quality
 from medcomp.dicom.encapsulated import MAX_FRAME_BYTES
 from medcomp.dicom.identity import Identity
 from medcomp.errors import DamagedError
@@ -67,16 +68,26 @@ class Rebuild(msgspec.Struct, frozen=True, array_like=True):
         return self.first + self.recipe_pieces + self.content_pieces
 
 
+class Loss(msgspec.Struct, frozen=True, array_like=True):
+    """Says that an entry's pieces give a derived image, and not its source."""
+
+    sha256: bytes  # of the derived file
+    source_size: _Count
+    peak: _Count  # of the PSNR
+    slices: tuple[Quality, ...]
+
+
 class Entry(msgspec.Struct, frozen=True, array_like=True):
     path: bytes  # relative, with forward slashes
     kind: Kind
     mode: Annotated[int, msgspec.Meta(ge=0, le=0o7777)]
     mtime_ns: _Time
-    content: bytes = b""  # a file's SHA-256, or a link's target
+    content: bytes = b""  # a source file's SHA-256, or a link's target
     identity: _Count | None = None
     pieces: tuple[Piece, ...] = ()
     rebuilds: tuple[Rebuild, ...] = ()
     since: Run | None = None  # the run that first stored this version, in a pack that was damaged
+    loss: Loss | None = None
 
     def steps(self) -> Iterator[tuple[tuple[Piece, ...], Rebuild | None]]:
         """The file from start to end: single pieces to copy, and groups to rebuild a frame from."""
@@ -87,6 +98,14 @@ class Entry(msgspec.Struct, frozen=True, array_like=True):
             if rebuild:
                 yield self.pieces[rebuild.first : rebuild.end], rebuild
                 position = rebuild.end
+
+    @property
+    def restored_sha256(self) -> bytes:
+        return self.loss.sha256 if self.loss else self.content
+
+    @property
+    def source_size(self) -> int:
+        return self.loss.source_size if self.loss else self.size
 
     @property
     def size(self) -> int:
@@ -104,6 +123,7 @@ class Index(msgspec.Struct, frozen=True, array_like=True):
     identities: list[Identity]
     chunks: list[Chunk]
     entries: list[Entry]
+    lossy: bool = False  # it belongs to a lossy store, even if all its own files are exact
 
     def run_of(self, entry: Entry) -> int:
         return self.run if entry.since is None else min(entry.since, self.run)
@@ -147,6 +167,8 @@ def is_safe_path(path: bytes) -> bool:
 
 def _is_consistent(entry: Entry, index: Index) -> bool:
     if entry.identity is not None and entry.identity >= len(index.identities):
+        return False
+    if entry.loss and not (index.lossy and entry.loss.slices):
         return False
     marks = [*(mark for r in entry.rebuilds for mark in (r.first, r.end)), len(entry.pieces)]
     if marks != sorted(marks) or any(

@@ -61,7 +61,11 @@ def salvage(store: Store, pack: Pack, survivors: list[int], run: int, workers: W
         for entry in entries
     ]
     index = Index(
-        run, [old.identities[n] for n in owners], [old.chunks[n] for n in chunks], entries
+        run,
+        [old.identities[n] for n in owners],
+        [old.chunks[n] for n in chunks],
+        entries,
+        old.lossy,
     )
     with _draft(store) as draft:
         write_pack(draft.file, index, map(pack.read_chunk, chunks), pack.parity_share)

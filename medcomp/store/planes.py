@@ -22,11 +22,18 @@ def coded_form(slab: Slab) -> tuple[tuple[int, int, int], np.dtype[np.generic]]:
 
 def to_planes(data: Buffer, slab: Slab, bits_stored: int) -> tuple[Slab, Array]:
     """The planes, and `slab` with the mapping of values that suits them best."""
+    planes = plain_planes(data, slab)
+    split, flip = _best_mapping(planes, bits_stored)
+    return msgspec.structs.replace(slab, split=split, flip=flip), _map(planes, split, flip)
+
+
+def plain_planes(data: Buffer, slab: Slab) -> Array:
+    """The planes with their true values."""
     slices, height, width = slab.shape
     raw = np.frombuffer(data, np.uint8).reshape(slices // slab.planes, -1)
     if slab.dtype == BITS:
         bits = np.unpackbits(raw, axis=1, count=slab.planes * height * width, bitorder="little")
-        return slab, bits.reshape(slab.shape)
+        return bits.reshape(slab.shape)
     samples: Array = (
         raw.view(np.uint16).byteswap().view(np.uint8)
         if slab.dtype == SWAPPED_BYTES
@@ -34,9 +41,7 @@ def to_planes(data: Buffer, slab: Slab, bits_stored: int) -> tuple[Slab, Array]:
     )
     if slab.interleaved:
         samples = samples.reshape(-1, height, width, slab.planes).transpose(0, 3, 1, 2)
-    planes = np.ascontiguousarray(samples, coded_form(slab)[1]).reshape(slab.shape)
-    split, flip = _best_mapping(planes, bits_stored)
-    return msgspec.structs.replace(slab, split=split, flip=flip), _map(planes, split, flip)
+    return np.ascontiguousarray(samples, coded_form(slab)[1]).reshape(slab.shape)
 
 
 def from_planes(planes: Array, slab: Slab) -> memoryview:

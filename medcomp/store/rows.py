@@ -16,7 +16,7 @@ class Row(NamedTuple):
     mode: int
     mtime_ns: int
     content: bytes
-    size: int
+    size: int  # like `content`, the source's
     stored: int  # its share of the pack's size
     identity: Identity | None
     seen: str | None = None  # the source's signature when it last had this content
@@ -33,7 +33,7 @@ def rows_of(name: str, pack: Pack) -> list[Row]:
     return [
         Row(
             *(name, number, e.path, index.run_of(e), e.kind, e.mode, e.mtime_ns, e.content),
-            size=e.size,
+            size=e.source_size,
             stored=shares[number],
             identity=None if e.identity is None else index.identities[e.identity],
         )

@@ -1,5 +1,6 @@
 """A store: its marker and its packs, in a folder or on S3. A single pack counts as one too."""
 
+import contextlib
 import errno
 import os
 import secrets
@@ -31,19 +32,24 @@ class _Marker(msgspec.Struct):
     version: int
     features: list[str]  # a reader must know every one
     id: str = ""  # tells a store from an earlier one at the same address
+    lossy: bool = False
 
 
 class Store:
     """Packs go by their path inside the store, such as `packs/3f/3f9c….mcz`."""
 
-    def __init__(self, place: AnyPath, *, create: bool = False) -> None:
-        """Open a store or a single pack. `create` makes a store in an empty or absent folder."""
+    def __init__(self, place: AnyPath, *, create: bool = False, lossy: bool | None = None) -> None:
+        """Open a store or a single pack. `create` makes a store in an empty or absent folder.
+
+        `lossy` is the kind of store that the caller needs, if it matters.
+        """
         self.location = os.fspath(place)
         try:
             self.storage, self.single_pack = _locate(self.location, as_folder=create)
             self._marker = None if self.single_pack else self._read_marker()
             self.is_new = not (self.single_pack or self._marker) and self.storage.is_vacant()
             self._check(create)
+            self.lossy = self._find_kind(lossy)
             if create:
                 self.storage.prepare()
                 if not self._marker:
@@ -79,7 +85,7 @@ class Store:
         return not (self.single_pack or self._marker or self.is_new)
 
     def write_marker(self) -> None:
-        marker = _Marker(1, [], secrets.token_hex(16))
+        marker = _Marker(1, [], secrets.token_hex(16), self.lossy)
         self.write_document(MARKER, msgspec.json.encode(marker))
         self._marker = marker
 
@@ -106,6 +112,8 @@ class Store:
         pack = Pack(self.storage.open(name))
         if digest_in(name) not in (None, pack.digest):
             raise MisplacedError("another pack has taken its place")
+        if pack.index.lossy != self.lossy:
+            raise MisplacedError(f"it belongs to a {_kind(pack.index.lossy)} store; move it there")
         return pack
 
     def read_document(self, name: str) -> bytes:
@@ -124,6 +132,20 @@ class Store:
 
     def _read_marker(self) -> _Marker | None:
         return parse_document(self.read_document(MARKER), _Marker)
+
+    def _find_kind(self, wanted: bool | None) -> bool:
+        """Whether it is lossy. Without a marker, the first pack that can be read tells."""
+        found = self._marker.lossy if self._marker else None
+        for name in () if self._marker or self.is_new else sorted(self.packs()):
+            with contextlib.suppress(MedcompError, OSError):
+                found = Pack(self.storage.open(name)).index.lossy
+                break
+        if found is not None and wanted is not None and found != wanted:
+            raise UsageError(
+                f"{self.location}: this store is {_kind(found)}, and a store is never both; "
+                f"name another for {_kind(wanted)} archives"
+            )
+        return bool(wanted if found is None else found)
 
     def _check(self, create: bool) -> None:
         if name := self.single_pack:
@@ -156,6 +178,10 @@ def parse_document(data: bytes, kind: type[_Document]) -> _Document | None:
         return msgspec.json.decode(data, type=kind)
     except (msgspec.DecodeError, RecursionError, UnicodeDecodeError):
         return None
+
+
+def _kind(lossy: bool) -> str:
+    return "lossy" if lossy else "lossless"
 
 
 def _locate(place: str, *, as_folder: bool) -> tuple[Storage, str | None]:

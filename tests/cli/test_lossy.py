@@ -21,7 +21,7 @@ def test_a_series_is_encoded_without_its_headers_and_with_exact_padding(run, sou
     assert 40 <= 10 * np.log10(int(np.ptp(volume[:, 9:])) ** 2 / error) < 40.2
 
 
-def test_archive_refuses_a_lossy_codec_before_it_writes(run, source, tmp_path):
+def test_archive_refuses_a_lossy_codec_without_consent(run, source, tmp_path):
     write_series(source, tissue((2, 16, 16)))
     result = run("archive", source, tmp_path / "store", "--codec", "dht", "--psnr", 40, status=2)
     assert "lossy" in result.stderr

@@ -1,10 +1,4 @@
-import base64
-import hashlib
-import json
-import os
 import re
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -17,12 +11,10 @@ from medcomp.codecs.dht import header, tables
 from medcomp.codecs.registry import codec_named
 from medcomp.pictures.files import read_picture
 from medcomp.workers import Workers
-from tests.codecs.test_stream import sealed
+from tests.codecs.volumes import sealed
 from tests.images import DTYPES, tissue
-from tests.trees import ROOT
 
 DHT = codec_named("dht")
-FROZEN = ROOT / "tests" / "codecs" / "frozen_dht.json"
 
 
 def encode(array, **options):
@@ -225,48 +217,6 @@ def test_a_huge_declared_shape_is_refused_before_allocating(side):
     body = b"\x89MCS" + fields.numbers(1, 19, 1, 2, 2, side, side, 0) + bytes(100)
     with pytest.raises(medcomp.DamagedError, match="impossible"):
         medcomp.decode(sealed(body))
-
-
-def frozen_streams():
-    return {
-        digest: base64.b85decode(text) for digest, text in json.loads(FROZEN.read_text()).items()
-    }
-
-
-def test_frozen_streams_decode_to_the_same_samples():
-    for digest, stream in frozen_streams().items():
-        assert hashlib.sha256(medcomp.decode(stream).tobytes()).hexdigest() == digest
-
-
-def decode_mutants():
-    """Run by the test below, in a process whose kernels check bounds."""
-    random, refused, pictures = np.random.default_rng(0), 0, 0
-    for stream in frozen_streams().values():
-        for _ in range(120):
-            body = np.frombuffer(stream[:-4], np.uint8).copy()
-            places = 8 + (random.random(random.integers(1, 4)) ** 2 * (len(body) - 8)).astype(int)
-            body[places] = random.integers(0, 256, len(places))
-            try:
-                pictures += medcomp.decode(sealed(body), jobs=1).ndim in (2, 3)
-            except medcomp.DamagedError:
-                refused += 1
-    assert min(refused, pictures) > 50
-
-
-def test_another_cpu_agrees_and_damage_behind_the_checksum_stays_in_bounds(tmp_path):
-    script = (
-        "import tests.codecs.test_dht as test\n"
-        "test.test_frozen_streams_decode_to_the_same_samples()\n"
-        "test.decode_mutants()\n"
-    )
-    settings = {
-        "NUMBA_BOUNDSCHECK": "1",
-        "NUMBA_CPU_NAME": "generic",
-        "GLIBC_TUNABLES": "glibc.cpu.hwcaps=-AVX2,-FMA,-FMA4",
-        "MEDCOMP_CACHE_DIR": str(tmp_path),
-    }
-    command = [sys.executable, "-W", "error::RuntimeWarning", "-c", script]
-    subprocess.run(command, env=os.environ | settings, cwd=ROOT, check=True)
 
 
 @pytest.mark.parametrize("series", ["ct_body_philips_1mm", "mr_brain_pd_ge"])

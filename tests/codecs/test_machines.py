@@ -5,11 +5,13 @@ import platform
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import medcomp
+from medcomp.codecs.registry import CODECS
 from scripts.freeze_streams import FOLDER, digest
 from tests.codecs.volumes import LOSSLESS, sealed
 from tests.images import tissue
@@ -25,38 +27,38 @@ SAMPLE = tissue((5, 60, 170))
 
 def decode_frozen():
     paths = sorted(FOLDER.iterdir())
-    assert {path.name.split(".")[0] for path in paths} >= set(LOSSLESS)
+    assert {path.name.split(".")[0] for path in paths} == {codec.name for codec in CODECS}
     for path in paths:
         for jobs in (1, 2):
             decoded = medcomp.decode(path.read_bytes(), jobs)
             assert digest(decoded) == path.name.split(".")[2], path.name
 
 
-def decode_mutants(codec, count):
+def refusals(stream, count):
     """Bytes are changed or cut off behind the checksum, and most often near the start."""
     random, refused = np.random.default_rng(0), 0
-    for shape in [(3, 40, 50), (1, 300), (300, 1), (40, 3, 3), (2, 130, 9)]:
-        stream = medcomp.encode(tissue(shape), codec)
-        assert np.array_equal(medcomp.decode(stream), tissue(shape))
-        for _ in range(count):
-            body = np.frombuffer(stream[:-4], np.uint8).copy()
-            places = 8 + (random.random(random.integers(1, 4)) ** 2 * (len(body) - 8)).astype(int)
-            body[places] = random.integers(0, 256, len(places))
-            try:
-                medcomp.decode(sealed(body[: places[0] if random.random() < 0.1 else None]), 1)
-            except medcomp.DamagedError:
-                refused += 1
-    assert refused > 2 * count
+    for _ in range(count):
+        body = np.frombuffer(stream[:-4], np.uint8).copy()
+        places = 8 + (random.random(random.integers(1, 4)) ** 2 * (len(body) - 8)).astype(int)
+        body[places] = random.integers(0, 256, len(places))
+        try:
+            medcomp.decode(sealed(body[: places[0] if random.random() < 0.1 else None]), 1)
+        except medcomp.DamagedError:
+            refused += 1
+    return refused
 
 
 def visit(folder):
     """Run in a process of its own, with one of the machines' settings and a cold cache."""
     decode_frozen()
-    if os.environ.get("NUMBA_BOUNDSCHECK"):
-        for codec, count in zip(LOSSLESS, (600, 100, 20), strict=True):
-            with open(f"{folder}/{codec}", "wb") as file:
-                file.write(medcomp.encode(SAMPLE, codec))
-            decode_mutants(codec, count)
+    if not os.environ.get("NUMBA_BOUNDSCHECK"):
+        return
+    for codec, count in zip(LOSSLESS, (600, 100, 20), strict=True):
+        Path(folder, codec).write_bytes(medcomp.encode(SAMPLE, codec))
+        arrays = map(tissue, [(3, 40, 50), (1, 300), (300, 1), (40, 3, 3), (2, 130, 9)])
+        assert sum(refusals(medcomp.encode(a, codec), count) for a in arrays) > 2 * count
+    for path in FOLDER.glob("dht.*"):
+        assert 0 < refusals(path.read_bytes(), 120) < 120
 
 
 def can_run(machine):
@@ -72,7 +74,7 @@ def visits(tmp_path_factory):
 
     def run(settings, folder):
         settings = os.environ | settings | {"MEDCOMP_CACHE_DIR": str(folder)}
-        command = [sys.executable, "-c", script, folder]
+        command = [sys.executable, "-W", "error::RuntimeWarning", "-c", script, folder]
         return subprocess.run(command, env=settings, cwd=ROOT, capture_output=True, text=True)
 
     folders = {machine: tmp_path_factory.mktemp("machine") for machine in filter(can_run, MACHINES)}

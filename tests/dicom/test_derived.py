@@ -7,9 +7,11 @@ import pytest
 from pydicom import uid
 
 import medcomp
-from medcomp.dicom import derived
-from medcomp.dicom.derived import Compression, derive, padding_of, reason_to_stay_lossless
-from medcomp.dicom.pixels import read_dataset, stored_values
+from medcomp.dicom import exemptions
+from medcomp.dicom.datasets import padding_of, read_dataset
+from medcomp.dicom.derived import Compression, derive
+from medcomp.dicom.exemptions import reason_to_stay_lossless
+from medcomp.dicom.pixels import stored_values
 from tests.images import dicom, item, tissue
 
 COMPRESSION = Compression("MEDCOMP_DHT", "psnr=45", 12.34567, datetime(2026, 3, 1, tzinfo=UTC))
@@ -125,7 +127,7 @@ def test_a_source_without_uids_gets_no_reference_and_joins_no_other_series():
     assert result.SOPInstanceUID.is_valid
     assert "SourceImageSequence" not in result
     del source.file_meta.MediaStorageSOPClassUID
-    assert reason_to_stay_lossless(source, FRAMES) == derived.NO_CLASS
+    assert reason_to_stay_lossless(source, FRAMES) == exemptions.NO_CLASS
 
 
 @pytest.mark.parametrize(
@@ -133,17 +135,17 @@ def test_a_source_without_uids_gets_no_reference_and_joins_no_other_series():
     [
         ({}, None),
         ({"PixelPaddingValue": -2000, "BitsStored": 11, "HighBit": 10}, None),
-        ({"PhotometricInterpretation": None}, derived.NOT_AN_IMAGE),
-        ({"Modality": "SEG"}, derived.MASK),
-        ({"SOPClassUID": uid.RTDoseStorage}, derived.MEASUREMENTS),
-        ({"PhotometricInterpretation": "PALETTE COLOR"}, derived.PALETTE),
-        ({"LossyImageCompression": "01"}, derived.ALREADY_LOSSY),
+        ({"PhotometricInterpretation": None}, exemptions.NOT_AN_IMAGE),
+        ({"Modality": "SEG"}, exemptions.MASK),
+        ({"SOPClassUID": uid.RTDoseStorage}, exemptions.MEASUREMENTS),
+        ({"PhotometricInterpretation": "PALETTE COLOR"}, exemptions.PALETTE),
+        ({"LossyImageCompression": "01"}, exemptions.ALREADY_LOSSY),
         ({"SeriesInstanceUID": None}, None),
-        ({"PhotometricInterpretation": "YBR_FULL_422"}, derived.UNUSUAL_SAMPLES),
-        ({"BitsStored": 11, "HighBit": 10}, derived.UNUSUAL_SAMPLES),
-        ({"BitsStored": 14}, derived.UNUSUAL_SAMPLES),
-        ({"BitsStored": None}, derived.UNUSUAL_SAMPLES),
-        ({"PixelPaddingValue": -2000, "PixelPaddingRangeLimit": -1500}, derived.PADDING_RANGE),
+        ({"PhotometricInterpretation": "YBR_FULL_422"}, exemptions.UNUSUAL_SAMPLES),
+        ({"BitsStored": 11, "HighBit": 10}, exemptions.UNUSUAL_SAMPLES),
+        ({"BitsStored": 14}, exemptions.UNUSUAL_SAMPLES),
+        ({"BitsStored": None}, exemptions.UNUSUAL_SAMPLES),
+        ({"PixelPaddingValue": -2000, "PixelPaddingRangeLimit": -1500}, exemptions.PADDING_RANGE),
     ],
 )
 def test_which_images_stay_lossless(elements, reason):
@@ -154,10 +156,10 @@ def test_which_images_stay_lossless(elements, reason):
 
 def test_undeclared_masks_and_lossy_syntaxes_stay_lossless():
     source = read_dataset(dicom(FRAMES[0]))
-    assert derived.looks_like_mask(FRAMES % 3 * 100)
-    assert not derived.looks_like_mask(FRAMES)
+    assert exemptions.looks_like_mask(FRAMES % 3 * 100)
+    assert not exemptions.looks_like_mask(FRAMES)
     source.file_meta.TransferSyntaxUID = uid.JPEGBaseline8Bit
-    assert reason_to_stay_lossless(source, FRAMES) == derived.ALREADY_LOSSY
+    assert reason_to_stay_lossless(source, FRAMES) == exemptions.ALREADY_LOSSY
 
 
 def errors_in(path):

@@ -1,0 +1,1 @@
+"""What only lossy stores need. It loads pydicom, so import it late."""
