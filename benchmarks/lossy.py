@@ -1,9 +1,11 @@
-"""The `dht` codec beside 12-bit JPEG and JPEG 2000 at equal size, and their speeds on one core.
+"""The `dht` codec beside 12-bit JPEG and JPEG 2000 at equal size, and their speeds on one core;
+and `max_error` beside near-lossless JPEG-LS.
 
-python -m benchmarks.lossy quality|speed FOLDER...
+python -m benchmarks.lossy quality|speed|bounded FOLDER...
 """
 
 import argparse
+import itertools
 import math
 import statistics
 import sys
@@ -27,6 +29,7 @@ from medcomp.codecs.targets import Dial, search
 from medcomp.coding.kernel import Array
 
 RATIOS = (10, 20)
+BOUNDS = (1, 2, 4)
 _JPEG_BITS = 12
 
 
@@ -197,8 +200,23 @@ def speed(volumes: list[tuple[str, Array]], repeats: int) -> None:
         )
 
 
+def bounded(volumes: list[tuple[str, Array]], _repeats: int) -> None:
+    rows = []
+    for codec, bound in itertools.product(("tree", "learned"), BOUNDS):
+        ratios, largest = [], 0
+        for _, volume in volumes:
+            stream = medcomp.encode(volume, codec, max_error=bound)
+            largest = max(largest, abs(medcomp.decode(stream) - volume.astype(np.int32)).max())
+            peer = (imagecodecs.jpegls_encode(plane, level=bound) for plane in _from_zero(volume))
+            ratios.append(len(stream) / _size(peer))
+        sizes = (f"{ratio:.3f}" for ratio in (statistics.geometric_mean(ratios), max(ratios)))
+        rows.append([codec, str(bound), str(largest), *sizes])
+    header = ["codec", "max_error", "largest error", "geometric mean", "worst series"]
+    print_table("Size over near-lossless JPEG-LS's at the same bound", header, rows)
+
+
 def main() -> None:
-    measures = {"quality": quality, "speed": speed}
+    measures = {"quality": quality, "speed": speed, "bounded": bounded}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("measure", choices=measures)
     parser.add_argument("folders", nargs="+", type=Path, help="series, or folders of series")
