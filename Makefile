@@ -11,7 +11,7 @@ demo: .venv/base  ## archive, verify and restore the synthetic sample in demo/
 	diff -r sample_series demo/out/sample_series && echo "diff -r finds no difference."
 
 test: .venv/dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: .venv/dev
 	$(BIN)/ruff check .

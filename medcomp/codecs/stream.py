@@ -9,7 +9,7 @@ from imagecodecs import zlibng_crc32 as crc32  # zlib's own would hold up the ot
 
 from medcomp import fields
 from medcomp.codecs.contract import Terms
-from medcomp.codecs.registry import codec_for, codec_stored_as
+from medcomp.codecs.registry import DEFAULT_CODEC, codec_named, codec_stored_as
 from medcomp.coding.kernel import Array
 from medcomp.errors import DamagedError, NewerFormatError, UsageError
 from medcomp.workers import Workers
@@ -26,12 +26,9 @@ class Decoded(NamedTuple):
 
 
 def encode(
-    array: Array, codec: str | None = None, jobs: int | None = None, **options: Any
+    array: Array, codec: str = DEFAULT_CODEC, jobs: int | None = None, **options: Any
 ) -> bytes:
-    """Compress a 2-D or 3-D (slices first) array of 8- or 16-bit integers, on `jobs` cores.
-
-    The codec is `tree` by default, and `dht` if `psnr` or `ratio` is given.
-    """
+    """Compress a 2-D or 3-D (slices first) array of 8- or 16-bit integers, on `jobs` cores."""
     return write_stream(np.asarray(array), b"", codec, jobs, options)
 
 
@@ -43,13 +40,13 @@ def decode(data: fields.Buffer, jobs: int | None = None) -> Array:
 def write_stream(
     array: Array,
     attachment: bytes,
-    codec_name: str | None,
+    codec_name: str,
     jobs: int | None,
     options: dict[str, Any],
     padding: int | None = None,
 ) -> bytes:
     """`attachment` travels with the array, and means nothing here. `padding` is as in `Terms`."""
-    codec = codec_for(codec_name, options)
+    codec = codec_named(codec_name)
     settings = codec.parse_options(options)
     if array.ndim not in (2, 3):
         raise UsageError(f"the array must be 2-D or 3-D, not {array.ndim}-D")

@@ -43,7 +43,7 @@ def encode_file(
     # The source's headers around other pixels would pass for the source.
     picture = read_picture(source, keep_headers=keep_headers and not lossy)
     samples, attachment = to_samples(picture, str(source))
-    stream = write_stream(samples, attachment, codec, jobs, options, picture.padding)
+    stream = write_stream(samples, attachment, chosen.name, jobs, options, picture.padding)
     if not np.array_equal(read_stream(stream, jobs).array, samples) and not lossy:
         raise MedcompError(f"{source}: its stream did not decode exactly, so nothing was written")
     with replacing(target) as draft:

@@ -96,10 +96,10 @@ def read_job(path: Path) -> Job:
     if command == "verify":
         return job
     sources = table.require("sources", lambda value: _sources(folder, value), '["/srv/export"]')
-    return dataclasses.replace(job, sources=sources, plan=_plan(table, job))
+    return dataclasses.replace(job, sources=sources, plan=_plan(table, job, folder))
 
 
-def _plan(table: Table, job: Job) -> Plan:
+def _plan(table: Table, job: Job, folder: Path) -> Plan:
     options = table.table("codec_options")
     codec = codec_for(table.get("codec", _one_of([c.name for c in CODECS])), options.values)
     defaults = {field.name: field.default for field in dataclasses.fields(codec.options)}
@@ -107,6 +107,8 @@ def _plan(table: Table, job: Job) -> Plan:
     for key, default in defaults.items():
         if isinstance(default, bool):
             options.get(key, _flag)
+    if options.values.get("tables", "ga") not in ("ga", "flat"):
+        options.values["tables"] = options.get("tables", lambda value: _path(folder, value))
     settle = table.get("settle", _text(quantities.parse_duration))
     return Plan(
         codec=codec,

@@ -12,6 +12,7 @@ from pydicom import uid
 
 import medcomp
 from medcomp.codecs.dht import codec as dht
+from medcomp.codecs.dht.tables import FLAT, to_json
 from medcomp.dicom import exemptions
 from medcomp.dicom.datasets import read_dataset
 from medcomp.jobs.lossy import coder, images
@@ -282,6 +283,16 @@ def test_the_ready_job_and_what_the_commands_say(run, store, tmp_path):
     assert len(slices) == 20
     assert min(one["psnr"] for one in slices) >= 50
     assert f"{slices[0]['psnr']:.2f}" in run("list", place, "--quality").stdout
+
+
+def test_a_job_finds_saved_tables_beside_its_file(run, source, tmp_path):
+    write_series(source, tissue((2, 40, 40)))
+    (tmp_path / "tables.json").write_text(to_json(FLAT))
+    lines = 'sources = "export"', 'store = "store"', "[codec_options]", 'tables = "tables.json"'
+    (tmp_path / "job.toml").write_text("\n".join([*lines, "psnr = 40"]))
+    assert "allow_lossy" in run("run", tmp_path / "job.toml", status=2).stderr
+    (tmp_path / "job.toml").write_text("\n".join(["allow_lossy = true", *lines, "psnr = 40"]))
+    assert "Lossy images: 2 files" in run("run", tmp_path / "job.toml").stdout
 
 
 def test_a_dicomdir_is_kept_under_another_name_and_geometry_is_unchanged(run, tmp_path):
