@@ -1,7 +1,7 @@
 """Batch jobs: how they grow with the number of files and of workers, and what memory they take.
 
 python -m benchmarks.jobs files [--per-series N]
-python -m benchmarks.jobs cluster FOLDER [--copies N]
+python -m benchmarks.jobs cluster FOLDER [--copies N] [--codec NAME]
 python -m benchmarks.jobs memory [--codec NAME]
 python -m benchmarks.jobs rates FOLDER... [--codecs NAME...]
 """
@@ -98,7 +98,7 @@ def many_files(scratch: Path, per_series: int) -> None:
     )
 
 
-def cluster(scratch: Path, folder: Path, copies: int, repeats: int) -> None:
+def cluster(scratch: Path, folder: Path, copies: int, repeats: int, codec: str) -> None:
     """Whole commands, start-up included. Each copy is a source of its own, in one job."""
     sources = [shutil.copytree(folder, scratch / f"copy-{number}") for number in range(copies)]
     os.sync()
@@ -106,15 +106,16 @@ def cluster(scratch: Path, folder: Path, copies: int, repeats: int) -> None:
 
     def archive(address: str) -> None:
         shutil.rmtree(store, ignore_errors=True)
-        job.write_text(
-            f"sources = {list(map(str, sources))}\nstore = '{store}'\nscheduler = '{address}'\n"
-        )
+        keys = {"sources": list(map(str, sources)), "store": str(store)}
+        keys |= {"scheduler": address, "codec": codec}
+        job.write_text("".join(f"{key} = {value!r}\n" for key, value in keys.items()))
         medcomp("run", job)
 
     with dask_cluster(1) as one, dask_cluster(2) as two:
         tasks: dict[tuple[str, int], Callable[[], object]] = {}
         for count, address in enumerate([one.address, two.address], 1):
-            medcomp("archive", folder, scratch / f"warm-{count}", "--scheduler", address)
+            options = "--scheduler", address, "--codec", codec
+            medcomp("archive", folder, scratch / f"warm-{count}", *options)
             tasks["archive", count] = partial(archive, address)
             tasks["verify", count] = partial(medcomp, "verify", store, "--scheduler", address)
         times = fastest(tasks, repeats)
@@ -124,7 +125,7 @@ def cluster(scratch: Path, folder: Path, copies: int, repeats: int) -> None:
         rates = (f"{megabytes / seconds:.1f}" for seconds in (single, double))
         rows.append([name, *rates, f"{single / double:.2f}"])
     header = ["command", "one worker, MB/s", "two workers, MB/s", "gain"]
-    print_table(f"Dask, on {megabytes:,.0f} MB", header, rows)
+    print_table(f"Dask with {codec}, on {megabytes:,.0f} MB", header, rows)
 
 
 def memory(scratch: Path, codec: str, series: int, slices: int) -> None:
@@ -165,7 +166,8 @@ def main() -> None:
     command.set_defaults(run=many_files)
     command = commands.add_parser("cluster")
     command.add_argument("folder", type=Path)
-    command.add_argument("--copies", type=int, default=6)
+    command.add_argument("--codec", default="tree")
+    command.add_argument("--copies", type=int, default=4)
     command.add_argument("--repeats", type=int, default=2)
     command.set_defaults(run=cluster)
     command = commands.add_parser("memory")
