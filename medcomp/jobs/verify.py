@@ -83,6 +83,8 @@ def _check_packs(
     sizes = selected_packs(catalog, selection, every_version=True)
     troubled, last = set(catalog.troubled()), catalog.last_checks(quick=result.quick)
     others = sorted(sizes.keys() - troubled, key=lambda name: (last.get(name, 0), name))
+    if deadline == math.inf:  # so that no worker is left alone with a large one at the end
+        others.sort(key=lambda name: -sizes[name])
     # Known damage is reported by every run, and each run gets at least one pack further.
     always = [*sorted(sizes.keys() & troubled), *others[:1]]
 

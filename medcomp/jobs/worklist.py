@@ -20,7 +20,7 @@ CREATE TABLE new (number INTEGER PRIMARY KEY, size, weight, frames, likeness,
                   study BLOB, series BLOB, place, folder UNIQUE);
 CREATE TABLE stored (number INTEGER PRIMARY KEY, pack);
 CREATE TABLE series (study BLOB, series BLOB, alone, shares, PRIMARY KEY (study, series));
-CREATE TABLE packs (nobodys, size, numbers);
+CREATE TABLE packs (nobodys, weight, numbers);
 """
 # Single images come first in their study's shared pack and are ordered as if they were one
 # series, since some exports give every slice a series of its own.
@@ -69,17 +69,17 @@ class Worklist:
     def packs(self) -> Iterator[list[Source]]:
         """Each new pack's files, in order of position and time. Ask only once.
 
-        Folders go first, before removing files changes their times. Then the largest packs do,
-        so that no worker is left alone with one at the end.
+        Folders go first, before removing files changes their times. Then the packs that are
+        largest when decoded do, so that no worker is left alone with one at the end.
         """
         execute = self._database.execute
         execute(_SORT_SERIES, [grouping.TINY_SERIES_BYTES])
         for (study, _), rows in itertools.groupby(execute(_IN_PACK_ORDER), lambda row: row[:2]):
             for pack in grouping.cut(grouping.Member(*row[2:]) for row in rows):
                 numbers = array("q", (member.number for member in pack)).tobytes()
-                facts = study == grouping.NOBODYS, sum(member.size for member in pack), numbers
+                facts = study == grouping.NOBODYS, sum(member.weight for member in pack), numbers
                 execute("INSERT INTO packs VALUES (?, ?, ?)", facts)
-        for (numbers,) in execute("SELECT numbers FROM packs ORDER BY nobodys DESC, size DESC"):
+        for (numbers,) in execute("SELECT numbers FROM packs ORDER BY nobodys DESC, weight DESC"):
             yield list(map(self._load, array("q", numbers)))
 
     def clear(self) -> None:
