@@ -20,6 +20,7 @@ from medcomp.store.storage import NO_ROOM, OUTAGE, AnyPath, Storage, is_url
 MARKER = "medcomp-store.json"
 
 _MAX_DOCUMENT_BYTES = 1 << 26
+_VOTERS = 15
 
 _Document = TypeVar("_Document")
 
@@ -134,12 +135,12 @@ class Store:
         return parse_document(self.read_document(MARKER), _Marker)
 
     def _find_kind(self, wanted: bool | None) -> bool:
-        """Whether it is lossy. Without a marker, the first pack that can be read tells."""
-        found = self._marker.lossy if self._marker else None
-        for name in () if self._marker or self.is_new else sorted(self.packs()):
+        """Whether it is lossy. Without a marker a few packs vote, since one may be a stray."""
+        votes = [self._marker.lossy] if self._marker else []
+        for name in () if self._marker or self.is_new else sorted(self.packs())[:_VOTERS]:
             with contextlib.suppress(MedcompError, OSError):
-                found = Pack(self.storage.open(name)).index.lossy
-                break
+                votes.append(Pack(self.storage.open(name)).index.lossy)
+        found = 2 * sum(votes) > len(votes) if votes else None
         if found is not None and wanted is not None and found != wanted:
             raise UsageError(
                 f"{self.location}: this store is {_kind(found)}, and a store is never both; "

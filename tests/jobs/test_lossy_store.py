@@ -217,11 +217,14 @@ def test_a_store_is_never_both(source, store, tmp_path, marker):
         assert medcomp.verify(packs_of(place)[0].path).lossy == lossy
 
 
-def test_a_lossy_pack_in_a_lossless_store_never_stands_for_its_source(source, store, tmp_path):
+@pytest.mark.parametrize("marker", [True, False])
+def test_a_stray_lossy_pack_never_stands_for_its_source(source, store, tmp_path, marker):
     write_series(source, tissue((2, 32, 32)))
     before = files_below(source)
     archived(source, tmp_path / "lossy", **BOUNDED)
     shutil.copytree(tmp_path / "lossy/packs", store / "packs", dirs_exist_ok=True)
+    if not marker:
+        (store / MARKER).unlink()
     assert "belongs to a lossy store" in medcomp.verify(store).problems[0].cause
     assert medcomp.archive(source, store, remove_source=True).removed == 2
     medcomp.restore(store, tmp_path / "out", path="export")
