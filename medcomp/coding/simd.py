@@ -282,30 +282,24 @@ def multiply_pairs(_typing: Any, pairs: Any, _factors: Any) -> Any:
     return pairs(pairs, types.int32), emit
 
 
-@_primitive
-def to_float(_typing: Any, vector: Any) -> Any:
-    result = vector.of(types.float32)
-    return result(vector), lambda _c, builder, _s, values: builder.sitofp(values[0], result.llvm)
+def _conversion(instruction: str, element: Any) -> Callable[..., Any]:
+    def convert(_typing: Any, vector: Any) -> Any:
+        result = vector.of(element)
+
+        def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+            return getattr(builder, instruction)(values[0], result.llvm)
+
+        return result(vector), emit
+
+    return _primitive(convert)
 
 
-@_primitive
-def to_int(_typing: Any, vector: Any) -> Any:
-    """Round towards zero. CPUs differ on NaN and on what does not fit, so clamp first."""
-    result = vector.of(types.int32)
-    return result(vector), lambda _c, builder, _s, values: builder.fptosi(values[0], result.llvm)
-
-
-@_primitive
-def float_from_bits(_typing: Any, vector: Any) -> Any:
-    result = vector.of(types.float32)
-    return result(vector), lambda _c, builder, _s, values: builder.bitcast(values[0], result.llvm)
-
-
-@_primitive
-def float_bits(_typing: Any, vector: Any) -> Any:
-    """The IEEE 754 bit patterns. For positive floats: 2**23 * (127 + a piecewise linear log2)."""
-    result = vector.of(types.int32)
-    return result(vector), lambda _c, builder, _s, values: builder.bitcast(values[0], result.llvm)
+to_float = _conversion("sitofp", types.float32)
+# Rounds towards zero. CPUs differ on NaN and on what does not fit, so clamp first.
+to_int = _conversion("fptosi", types.int32)
+# The IEEE 754 bit patterns. For positive floats: 2**23 * (127 + a piecewise linear log2).
+float_bits = _conversion("bitcast", types.int32)
+float_from_bits = _conversion("bitcast", types.float32)
 
 
 @_primitive

@@ -1,35 +1,11 @@
 """Facts about a pydicom data set that odd files state in odd ways."""
 
-import contextlib
 import io
-import threading
-import warnings
-from collections.abc import Iterator
 
 import numpy as np
 from pydicom import Dataset, dcmread, uid
 
 from medcomp.coding.kernel import Array
-
-_quiet_lock = threading.Lock()
-_quiet_blocks: list[None] = []
-_quiet_filters = contextlib.ExitStack()
-
-
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """Hide warnings, which may quote a header. Threads share one set of filters."""
-    with _quiet_lock:
-        if not _quiet_blocks:
-            _quiet_filters.enter_context(warnings.catch_warnings(action="ignore"))
-        _quiet_blocks.append(None)
-    try:
-        yield
-    finally:
-        with _quiet_lock:
-            _quiet_blocks.pop()
-            if not _quiet_blocks:
-                _quiet_filters.close()
 
 
 def read_dataset(content: bytes) -> Dataset:

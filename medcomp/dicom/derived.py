@@ -14,12 +14,12 @@ from medcomp.coding.kernel import Array
 from medcomp.dicom.datasets import (
     clamp_to_bits,
     is_big_endian,
-    quietly,
     sample_type,
     shape_of,
     sop_uid,
     syntax_of,
 )
+from medcomp.dicom.quiet import quietly
 from medcomp.errors import UsageError
 
 _SHARED_UIDS = ("SeriesInstanceUID", "ConcatenationUID", "SOPInstanceUIDOfConcatenationSource")
@@ -77,7 +77,7 @@ def derive(source: Dataset, frames: Array, compression: Compression) -> bytes:
     `source` need not have Pixel Data. The new series UID follows from the old one and from the
     method and settings; the instance UID also follows from the samples. So they repeat.
     """
-    with quietly():
+    with quietly:
         if frames.shape != shape_of(source):
             raise UsageError(f"the image has the shape {shape_of(source)}, not {frames.shape}")
         result = copy.deepcopy(source)

@@ -6,7 +6,8 @@ import numpy as np
 from pydicom import Dataset, uid
 
 from medcomp.coding.kernel import Array
-from medcomp.dicom.datasets import clamp_to_bits, quietly, shape_of, sop_uid, syntax_of
+from medcomp.dicom.datasets import clamp_to_bits, shape_of, sop_uid, syntax_of
+from medcomp.dicom.quiet import quietly
 
 NOT_AN_IMAGE = "it is not an image"
 MASK = "it is a mask or a segmentation"
@@ -37,7 +38,7 @@ _OVERLAY_BITS_ALLOCATED = [group << 16 | 0x0100 for group in range(0x6000, 0x602
 def reason_to_stay_lossless(source: Dataset, frames: Array | None = None) -> str | None:
     """`frames` are its stored values. Without them, the header decides."""
     try:
-        with quietly():
+        with quietly:
             return next((reason for reason, holds in _rules(source, frames) if holds), None)
     except Exception:  # pydicom raises all sorts for values that it cannot read
         return UNUSUAL_SAMPLES

@@ -1,10 +1,10 @@
 """Whose a file is. Values stay bytes in the file's character set until somebody looks at them."""
 
 import re
-import warnings
 
 import msgspec
 
+from medcomp.dicom.quiet import quietly
 from medcomp.dicom.tags import Tag
 from medcomp.dicom.walker import Header
 
@@ -31,8 +31,7 @@ class Identity(msgspec.Struct, frozen=True, omit_defaults=True):
             return value.decode("ascii")
         from pydicom import charset
 
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # they would quote the patient's name
+        with quietly:
             try:
                 encodings = charset.convert_encodings(self.character_set.decode().split("\\"))
                 text = charset.decode_bytes(value, encodings, set(b"\r\n\t\f^="))

@@ -10,7 +10,8 @@ from pydicom import uid
 from pydicom.encaps import generate_frames
 
 from medcomp.coding.kernel import Array
-from medcomp.dicom.datasets import quietly, read_dataset, syntax_of
+from medcomp.dicom.datasets import read_dataset, syntax_of
+from medcomp.dicom.quiet import quietly
 from medcomp.errors import UsageError
 
 _DECODER_NAMES = {
@@ -24,7 +25,7 @@ _DECODER_NAMES = {
 def stored_values(content: bytes, name: str) -> Array:
     """A file's frames before rescaling, as [frame, row, column], and [channel] for colour."""
     try:
-        with quietly():
+        with quietly:
             return _decode(read_dataset(content))
     except Exception as error:  # decoders raise all sorts, and their messages may quote headers
         raise UsageError(f"{name}: its pixels cannot be decoded ({type(error).__name__})") from None

@@ -28,57 +28,49 @@ def compare_source(
     result: VerifyResult,
 ) -> None:
     """Whatever the source has must be stored as it is. The store may have more."""
-    with new_worklist() as matched, contextlib.ExitStack() as scratch:
-        lossy = catalog.store.lossy
+    with contextlib.ExitStack() as scratch:
+        to_measure = scratch.enter_context(new_worklist()) if catalog.store.lossy else None
         # Measuring needs the members of a ZIP or tar file, and not only their hashes.
-        spooled = lossy and is_wrapper(source)
+        spooled = to_measure and is_wrapper(source)
         spool = scratch.enter_context(tempfile.TemporaryFile()) if spooled else None
-        items = contents(source, root, spool)
-        for item, row in _equal_files(items, root, catalog, selection, workers, progress, result):
-            if lossy:
-                item.content = row.content
-                matched.add_stored(row.pack, item)
-        if lossy:
+        pairs = _with_rows(contents(source, root, spool), root, catalog, selection, result)
+        meter, compared = Meter(progress, "Comparing"), 0
+        for item, row, difference in workers.map(lambda pair: (*pair, _difference(*pair)), pairs):
+            if difference:
+                result.problems.append(difference)
+            elif row and item.kind == Kind.FILE:
+                compared += 1
+                if to_measure:
+                    to_measure.add_stored(row.pack, item)
+            meter.advance(1)
+        result.compared = compared
+        if to_measure:
             from medcomp.jobs.lossy.measure import measure_again
 
-            measure_again(catalog.store, matched.stored(), workers, progress, result)
+            measure_again(catalog.store, to_measure.stored(), workers, progress, result)
 
 
-def _equal_files(
+def _with_rows(
     items: Iterable[Source | Problem],
     root: bytes,
     catalog: Catalog,
     selection: Selection,
-    workers: Workers,
-    progress: Progress | None,
     result: VerifyResult,
-) -> Iterator[tuple[Source, Row]]:
+) -> Iterator[tuple[Source, Row | None]]:
+    """Each selected item and its newest version. Counts the stored files that are left over."""
     stored = sum(
         row.kind == Kind.FILE and (row.path == root or row.path.startswith(root + b"/"))
         for row in catalog.all_rows(selection)
     )
-
-    def pairs() -> Iterator[tuple[Source, Row | None]]:
-        nonlocal stored
-        for item in items:
-            if isinstance(item, Problem):
-                result.problems.append(item)
-                continue
-            row = catalog.newest(item.path, selection)
-            # Only stored files say whose they are, so such selectors pass over all others.
-            if selection.matches(item.path, row.identity if row else None):
-                stored -= bool(row and row.kind == Kind.FILE)
-                yield item, row
-
-    meter, compared = Meter(progress, "Comparing"), 0
-    for item, row, difference in workers.map(lambda pair: (*pair, _difference(*pair)), pairs()):
-        if difference:
-            result.problems.append(difference)
-        elif row and item.kind == Kind.FILE:
-            compared += 1
+    for item in items:
+        if isinstance(item, Problem):
+            result.problems.append(item)
+            continue
+        row = catalog.newest(item.path, selection)
+        # Only stored files say whose they are, so such selectors pass over all others.
+        if selection.matches(item.path, row.identity if row else None):
+            stored -= bool(row and row.kind == Kind.FILE)
             yield item, row
-        meter.advance(1)
-    result.compared = compared
     result.only_in_store = stored
 
 

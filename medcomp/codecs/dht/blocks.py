@@ -18,6 +18,7 @@ from medcomp.codecs.dht.predictors import (
     Predictors,
 )
 from medcomp.codecs.dht.trellis import next_state
+from medcomp.coding.elementary import clamp
 from medcomp.coding.kernel import Array, inline, int64, kernel, unsigned
 from medcomp.coding.lanes import prefetch
 from medcomp.coding.scratch import aligned
@@ -28,8 +29,6 @@ from medcomp.coding.simd import (
     lane_numbers,
     load,
     load_wide,
-    maximum,
-    minimum,
     select,
     store,
     to_float,
@@ -242,7 +241,7 @@ def rebuild(piece: Slice, predictors: Predictors, place: Place, found: int, work
     store(work.values, 0, inverse(coefficients))
     for row in range(SIDE):
         samples = load(work.values, row * SIDE, 0) + reference_row(work, row) + 0.5
-        whole = to_int(minimum(maximum(samples, 0.0), piece.highest))
+        whole = to_int(clamp(samples, 0.0, piece.highest))
         whole = select(whole == piece.avoided, whole + 1, whole)
         store(piece.canvas, place.cell + row * place.stride, whole)
 

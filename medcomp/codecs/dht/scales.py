@@ -9,6 +9,7 @@ import numpy as np
 
 from medcomp.codecs.dht import CLASS_COUNT
 from medcomp.codecs.dht.hartley import ACROSS, AREA, DOWN, SCAN, SIDE
+from medcomp.coding.elementary import clamp
 from medcomp.coding.kernel import Array, inline, int64
 from medcomp.coding.simd import (
     Vector,
@@ -16,7 +17,6 @@ from medcomp.coding.simd import (
     float_from_bits,
     lane_numbers,
     load_wide,
-    maximum,
     minimum,
     select,
     store,
@@ -94,7 +94,7 @@ FIRST_CONTEXTS = _first_contexts()
 def remember(activity: Array, block: int, sizes: Vector) -> None:
     """Keep a block's smoothed sizes for its neighbours, as floats of one byte."""
     rounded = (float_bits(sizes) + (1 << _STEP_BITS - 1)) >> _STEP_BITS
-    store(activity, block * AREA, minimum(maximum(rounded - _LEAST_ACTIVITY, 0), 255))
+    store(activity, block * AREA, clamp(rounded - _LEAST_ACTIVITY, 0, 255))
 
 
 @inline
@@ -123,7 +123,7 @@ def full_scale(weights: Array, kind: int, outer: Vector, near: Vector, wide: Vec
 
 @inline
 def steps_of(scale: Vector) -> Vector:
-    return minimum(maximum((float_bits(scale) >> _STEP_BITS) - _FIRST_STEP, 0), STEPS - 1)
+    return clamp((float_bits(scale) >> _STEP_BITS) - _FIRST_STEP, 0, STEPS - 1)
 
 
 @inline
@@ -142,5 +142,5 @@ def learn(weights: Array, kind: int, cues: Array, scale: Vector, sizes: Vector, 
     for cue in range(CUES):
         old = weight(weights, kind, cue)
         new = old + old * old * load_wide(cues, cue * AREA) * pull
-        bounded = minimum(maximum(new, _LEAST_WEIGHT), _GREATEST_WEIGHT)
+        bounded = clamp(new, _LEAST_WEIGHT, _GREATEST_WEIGHT)
         store(weights, (kind * CUES + cue) * AREA, bounded)

@@ -61,7 +61,7 @@ class Signal(NamedTuple):
 class Network(NamedTuple):
     layers: Array  # [layer, field of Layer]
     batch: int
-    rate: Array  # the lasting learning rate, and what is added to it at first
+    rate: tuple[float, float]  # the lasting learning rate, and what is added to it at first
     exact: Array  # the weights as floats
     power: Array  # each weight's mean squared gradient
     weights: Array
@@ -104,7 +104,7 @@ def new_network(
     return Network(
         np.array(layers),
         batch,
-        np.array(rate),
+        rate,
         exact,
         scratch.zeros(count, np.float32),
         weights,

@@ -12,10 +12,11 @@ from pydicom import Dataset
 from medcomp.codecs.quality import peak_of, value_range
 from medcomp.coding.kernel import Array
 from medcomp.dicom import exemptions
-from medcomp.dicom.datasets import padding_of, quietly, read_dataset, sample_type, shape_of
+from medcomp.dicom.datasets import padding_of, read_dataset, sample_type, shape_of
 from medcomp.dicom.frames import UnsuitableError
 from medcomp.dicom.instance import NO_PIXELS
 from medcomp.dicom.pixels import stored_values
+from medcomp.dicom.quiet import quietly
 from medcomp.dicom.recode.routes import recode
 from medcomp.jobs.grouping import identity_of
 from medcomp.jobs.plan import MAX_LOSSY_BYTES
@@ -68,7 +69,7 @@ def load_image(source: Source) -> Image:
     if source.instance.incomplete or hashlib.sha256(content).digest() != source.content:
         raise UnsuitableError(UNSOUND)
     try:
-        with quietly():
+        with quietly:
             dataset = read_dataset(content)
             _require_plain(dataset, None)
             _require_modest(dataset)
@@ -87,7 +88,7 @@ def survey(source: Source) -> Survey:
     """Raises `UnsuitableError` like `load_image`."""
     dataset, frames = load_image(source)
     identity = identity_of(source)
-    with quietly():
+    with quietly:
         padding, bits = padding_of(dataset), dataset.BitsStored
     series = identity.series_uid if identity else b""
     form = Form(series, frames.shape[1:], frames.dtype.str, bits, padding)

@@ -7,8 +7,9 @@ from functools import partial
 from medcomp.codecs.contract import Quality
 from medcomp.codecs.quality import measure
 from medcomp.coding.kernel import Array
-from medcomp.dicom.datasets import padding_of, quietly, read_dataset
+from medcomp.dicom.datasets import padding_of, read_dataset
 from medcomp.dicom.pixels import stored_values
+from medcomp.dicom.quiet import quietly
 from medcomp.errors import UsageError
 from medcomp.jobs.progress import Meter, Progress
 from medcomp.jobs.results import Problem, VerifyResult, problem
@@ -69,7 +70,7 @@ def _difference(source: Source, derived: bytes, loss: Loss) -> str | None:
     before, after = (stored_values(content, source.location) for content in (original, derived))
     if before.shape != after.shape or len(before) != len(loss.slices):
         return "its lossy image has another shape"
-    with quietly():
+    with quietly:
         padding = padding_of(read_dataset(original))
     for found, recorded in zip(
         measure_frames(before, after, loss.peak, padding), loss.slices, strict=True
