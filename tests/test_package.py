@@ -9,7 +9,7 @@ from scripts.make_sample_series import write_export
 from tests.trees import ROOT, SAMPLE, files_below
 
 LAYERS = ["errors", "fields", "workers", "coding", "codecs", "dicom", "store", "pictures", "jobs"]
-LAYERS += ["__init__", "cli", "__main__"]
+LAYERS += ["report", "__init__", "cli", "__main__"]
 
 
 def layer_of(module):
