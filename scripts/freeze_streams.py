@@ -6,15 +6,31 @@ They stand for what users have stored: every later release must decode them to t
 """
 
 import hashlib
+import itertools
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import medcomp
+from medcomp.codecs.stream import write_stream
 from medcomp.coding.kernel import Array
 
 FOLDER = Path(__file__).parent.parent / "tests" / "frozen"
-CODECS = ("tree", "learned", "learned-best")
+LOSSLESS = ("tree", "learned", "learned-best")
+# For each general codec, settings that between them use every part of its format.
+GENERAL: dict[str, dict[str, dict[str, Any]]] = {
+    "vq": {
+        "pixels": {"size": 20},
+        "subband": {"size": 9, "subband": True, "domain": "dct"},
+        "estimated": {"size": 40, "subband": True, "estimate_dc": True, "domain": "hartley"},
+    },
+    "fractal": {"cosine": {"psnr": 36}, "image": {"domains": "image", "tolerances": "fine"}},
+    "pso-quadtree": {"threshold": {}, "target": {"psnr": 38}},
+    "spiht": {"plain": {"ratio": 6}, "deferred": {"psnr": 30, "defer_refinement": True}},
+}
 
 
 def digest(array: Array) -> str:
@@ -43,15 +59,29 @@ def make_arrays() -> dict[str, Array]:
     }
 
 
+def make_streams() -> Iterator[tuple[str, Callable[[], bytes]]]:
+    arrays = make_arrays()
+    for (name, array), codec in itertools.product(arrays.items(), LOSSLESS):
+        yield f"{codec}.{name}", partial(medcomp.encode, array, codec)
+    stack, picture = arrays["padded"][:4, 160:205, 195:265], arrays["padded"][0, 170:290, 200:270]
+    picture = ((picture + 1024) // 4).astype(np.uint8)
+    for codec, settings in GENERAL.items():
+        for name, options in settings.items():
+            yield (
+                f"{codec}.{name}-stack",
+                partial(write_stream, stack, b"", codec, 1, options, -2000),
+            )
+            yield f"{codec}.{name}-picture", partial(medcomp.encode, picture, codec, **options)
+
+
 def main() -> None:
     FOLDER.mkdir(exist_ok=True)
-    for name, array in make_arrays().items():
-        for codec in CODECS:
-            if not any(FOLDER.glob(f"{codec}.{name}.*")):
-                stream = medcomp.encode(array, codec)
-                path = FOLDER / f"{codec}.{name}.{digest(medcomp.decode(stream))}.mcs"
-                path.write_bytes(stream)
-                print(f"Wrote {path.name}")
+    for name, make in make_streams():
+        if not any(FOLDER.glob(f"{name}.*")):
+            stream = make()
+            path = FOLDER / f"{name}.{digest(medcomp.decode(stream))}.mcs"
+            path.write_bytes(stream)
+            print(f"Wrote {path.name}")
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import click
 
 import medcomp
 from medcomp.cli import options
+from medcomp.cli.codec_flags import codec_flags
 from medcomp.cli.output import (
     counted,
     lossy_notice,
@@ -20,7 +21,7 @@ from medcomp.cli.output import (
 @click.argument("source", type=click.Path(readable=False))
 @click.argument("store", type=options.STORE)
 @click.option("--name", help="Store the files under this name.  [default: the source's own]")
-@options.codec_options
+@codec_flags()
 @click.option(
     "--parity", type=float, metavar="PERCENT", help="Add this much parity, for `medcomp repair`."
 )
@@ -30,7 +31,7 @@ from medcomp.cli.output import (
 @click.option(
     "--allow-lossy",
     is_flag=True,
-    help="Agree to --psnr, --ratio or --max-error: the original images will not come back.",
+    help="Agree to a lossy codec or target: the original images will not come back.",
 )
 @options.duration_option(
     "--settle", "Leave files written within this time, such as 10m, for later."

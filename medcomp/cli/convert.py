@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from medcomp.cli.options import PATH, codec_options, given, jobs_option, reporting
+from medcomp.cli.codec_flags import codec_flags
+from medcomp.cli.options import PATH, given, jobs_option, reporting
 from medcomp.cli.output import counted, print_json, printable, ratio_text
 
 if TYPE_CHECKING:
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 @click.command(short_help="Compress one picture, volume or series to one stream.")
 @click.argument("source", metavar="IN", type=PATH)
 @click.argument("target", metavar="OUT", type=PATH)
-@codec_options
+@codec_flags()
 @click.option(
     "--pixels-only", is_flag=True, help="Keep a DICOM series' geometry but not its headers."
 )
@@ -45,17 +46,25 @@ def encode(
 @click.command(short_help="Turn a stream back into a picture, volume or series.")
 @click.argument("source", metavar="IN", type=PATH)
 @click.argument("target", metavar="OUT", type=PATH)
+@click.option(
+    "--codebook",
+    type=PATH,
+    help="The global codebook of a vq stream, or its folder.  [default: beside IN]",
+)
 @jobs_option
 @reporting
-def decode(source: Path, target: Path, jobs: int | None, as_json: bool) -> bool:
+def decode(
+    source: Path, target: Path, codebook: Path | None, jobs: int | None, as_json: bool
+) -> bool:
     """Decode the stream IN to OUT.
 
     The ending of OUT picks the format: .png, .tif, .npy, .nii, .nii.gz, .nrrd or .mha. Any other
-    name is a new folder for the DICOM files, if the stream holds their headers.
+    name is a new folder for the DICOM files, if the stream holds their headers. The start of a
+    spiht stream gives a preview.
     """
     from medcomp.jobs.convert import decode_file
 
-    return _report(decode_file(source, target, jobs), target, as_json)
+    return _report(decode_file(source, target, jobs, codebook), target, as_json)
 
 
 def _report(done: Conversion, target: Path, as_json: bool) -> bool:
@@ -74,4 +83,8 @@ def _report(done: Conversion, target: Path, as_json: bool) -> bool:
         f"{done.sample_bytes:,} bytes as samples and {done.stream_bytes:,} as a stream{headers} "
         f"(ratio {ratio_text(done.sample_bytes, done.stream_bytes)})"
     )
+    if done.missing_bytes:
+        print(
+            f"This is a preview: the stream lacks its last {counted(done.missing_bytes, 'byte')}."
+        )
     return True

@@ -1,42 +1,75 @@
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 import click
 
-from medcomp.cli.options import PATH, jobs_option, reporting
+from medcomp.cli.codec_flags import codec_flags
+from medcomp.cli.options import PATH, given, jobs_option, reporting
 from medcomp.cli.output import counted, print_json, print_problems, printable, progress_bars
-from medcomp.codecs.dht import DhtOptions
+from medcomp.codecs.registry import codec_named
+from medcomp.errors import UsageError
+
+_GENERATIONS = 25
+# For each codec, what may be given.
+_FLAGS = {
+    "dht": ("psnr", "ratio", "seed", "generations", "plot"),
+    "vq": ("size", "trainer", "domain", "keep", "subband", "seed"),
+}
 
 
-@click.command(short_help="Train the dht codec's tables on a folder.")
+@click.command(short_help="Train dht's tables or a vq codebook on a folder.")
 @click.argument("source", type=PATH)
-@click.argument("target", metavar="TABLES", type=PATH)
-@click.option("--psnr", type=float, metavar="DB", help="Train for this PSNR.")
-@click.option("--ratio", type=float, metavar="R", help="Train for this ratio.")
-@click.option("--generations", type=click.IntRange(min=1), default=25, show_default=True)
-@click.option("--seed", type=int, default=0, show_default=True, help="Starts the random search.")
-@click.option("--plot", type=PATH, metavar="FILE", help="Plot the convergence: .png, .svg or .pdf.")
+@click.argument("target", metavar="OUT", type=PATH)
+@codec_flags(_FLAGS)
+@click.option(
+    "--generations",
+    type=click.IntRange(min=1),
+    help=f"(dht) How long to evolve.  [default: {_GENERATIONS}]",
+)
+@click.option(
+    "--plot", type=PATH, metavar="FILE", help="(dht) Plot the convergence to a .png, .svg or .pdf."
+)
 @jobs_option
 @reporting
 def train(
-    source: Path,
-    target: Path,
-    psnr: float | None,
-    ratio: float | None,
-    generations: int,
-    seed: int,
-    plot: Path | None,
-    jobs: int | None,
-    as_json: bool,
+    source: Path, target: Path, codec: str, jobs: int | None, as_json: bool, **flags: Any
 ) -> bool:
-    """Design quantisation tables for the images in SOURCE, and save them in the new file TABLES.
+    """Learn from the DICOM series, pictures or volumes in the folder SOURCE.
 
-    SOURCE is a folder of DICOM series, pictures or volumes. Give --psnr or --ratio, and later use
-    the result with `--codec dht --tables TABLES`. The file holds no image data.
+    For dht, give --psnr or --ratio. OUT is a new file of quantisation tables for `--tables`, and
+    holds no image data. For vq, OUT is a folder, which gets a file for `--codebook` that is named
+    by its hash.
     """
-    from medcomp.jobs.train import train_tables
+    flags = given(flags)
+    for name in flags.keys() - _FLAGS[codec]:
+        raise UsageError(f"training {codec} takes no --{name}")
+    if codec == "vq":
+        return _train_codebook(source, target, flags, as_json=as_json)
+    return _train_tables(source, target, flags, jobs, as_json=as_json)
 
-    options = DhtOptions(psnr=psnr, ratio=ratio, seed=seed)
+
+def _train_codebook(source: Path, target: Path, flags: dict[str, Any], *, as_json: bool) -> bool:
+    from medcomp.jobs.train.codebook import train_codebook
+
+    with progress_bars() as progress:
+        done = train_codebook(source, target, codec_named("vq").parse_options(flags), progress)
+    if as_json:
+        print_json({"ok": not done.problems, **dataclasses.asdict(done)})
+    else:
+        print_problems(done.problems)
+        words = counted(done.size, "codeword")
+        print(f"{printable(done.path)} holds {words} from {done.series} series.")
+    return not done.problems
+
+
+def _train_tables(
+    source: Path, target: Path, flags: dict[str, Any], jobs: int | None, *, as_json: bool
+) -> bool:
+    from medcomp.jobs.train.tables import train_tables
+
+    generations, plot = flags.pop("generations", _GENERATIONS), flags.pop("plot", None)
+    options = codec_named("dht").parse_options(flags)
     with progress_bars() as progress:
         done = train_tables(
             source,

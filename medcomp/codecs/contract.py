@@ -6,7 +6,7 @@ import dataclasses
 import importlib
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast
 
-from medcomp.errors import UsageError
+from medcomp.errors import DamagedError, UsageError
 
 if TYPE_CHECKING:
     import numpy as np
@@ -24,6 +24,7 @@ class Terms(NamedTuple):
     padding: int | None = None  # exactly the samples with this value decode to it
     every_slice: bool = False  # a PSNR floor holds for each slice, not just for the volume
     overhead: int = 0  # bytes around the codec's own, which count towards a ratio
+    may_refer: bool = False  # a global codebook is named rather than included
 
 
 class Quality(NamedTuple):
@@ -48,6 +49,10 @@ class TargetError(UsageError):
     """A codec cannot reach the PSNR or ratio asked for. The message says what it can reach."""
 
 
+class MissingCodebookError(DamagedError):
+    """The stream names a global codebook that is not at hand."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Codec:
     name: str
@@ -56,6 +61,8 @@ class Codec:
     options: type  # a frozen dataclass; each field's metadata has its "help"
     module: str
     always_lossy: bool = False
+    embedded: bool = False  # a prefix of its bytes decodes to a preview
+    refers: bool = False  # its bytes may only name a codebook; `decode` also takes where to look
 
     def load(self) -> Implementation:
         return cast("Implementation", importlib.import_module(self.module))
@@ -63,6 +70,24 @@ class Codec:
     def is_lossy(self, options: Any) -> bool:
         """Whether decoding may give other samples than were encoded with these parsed options."""
         return self.always_lossy or getattr(options, "max_error", 0) > 0
+
+    def is_path(self, option: str, value: object) -> bool:
+        """Whether this value of an option names a file."""
+        about = {field.name: field.metadata for field in dataclasses.fields(self.options)}[option]
+        return "path_unless" in about and value not in about["path_unless"]
+
+    def describe(self, options: Any) -> str:
+        """The parsed options that are not the defaults, such as "psnr=45". Paths are left out."""
+        words = []
+        for field in dataclasses.fields(options):
+            value = getattr(options, field.name)
+            if value != field.default and not self.is_path(field.name, value):
+                words.append(
+                    f"{field.name}={value:g}"
+                    if isinstance(value, float)
+                    else f"{field.name}={value}"
+                )
+        return ", ".join(words)
 
     def parse_options(self, given: dict[str, Any]) -> Any:
         known = [field.name for field in dataclasses.fields(self.options)]

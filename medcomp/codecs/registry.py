@@ -4,8 +4,12 @@ from collections.abc import Collection
 
 from medcomp.codecs.contract import Codec
 from medcomp.codecs.dht import DhtOptions
+from medcomp.codecs.fractal import FractalOptions
 from medcomp.codecs.learned import LearnedOptions
+from medcomp.codecs.pso_quadtree import PsoQuadtreeOptions
+from medcomp.codecs.spiht import SpihtOptions
 from medcomp.codecs.tree import TreeOptions
+from medcomp.codecs.vq import VqOptions
 from medcomp.errors import NewerFormatError, UsageError
 
 DEFAULT_CODEC, _DEFAULT_LOSSY_CODEC = "tree", "dht"
@@ -16,6 +20,19 @@ CODECS = (
     Codec("learned", 17, 1, LearnedOptions, "medcomp.codecs.learned.fast"),
     Codec("learned-best", 18, 1, LearnedOptions, "medcomp.codecs.learned.best"),
     Codec("dht", 19, 1, DhtOptions, "medcomp.codecs.dht.codec", always_lossy=True),
+    Codec("vq", 20, 1, VqOptions, "medcomp.codecs.vq.codec", always_lossy=True, refers=True),
+    Codec("fractal", 21, 1, FractalOptions, "medcomp.codecs.fractal.codec", always_lossy=True),
+    Codec(
+        "pso-quadtree",
+        22,
+        1,
+        PsoQuadtreeOptions,
+        "medcomp.codecs.pso_quadtree.codec",
+        always_lossy=True,
+    ),
+    Codec(
+        "spiht", 23, 1, SpihtOptions, "medcomp.codecs.spiht.codec", always_lossy=True, embedded=True
+    ),
 )
 
 

@@ -4,35 +4,47 @@ It loads without numpy, since options use it.
 """
 
 import math
-import numbers
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from medcomp.codecs.checks import check_number, check_whole
 from medcomp.errors import UsageError
 
 MAX_ERROR_HELP = "Lossy if above 0: the most by which any sample may be off."
+SEED_HELP = "Starts the random search."
 
 _WIDEST = 65535
 _PATIENCE = 3  # guesses before the search takes longer strides, or halves what is left
 
 
-def check_target(codec: str, psnr: object, ratio: object) -> None:
-    if (psnr is None) == (ratio is None):
-        raise UsageError(f"codec {codec} needs one target: either psnr or ratio")
-    name, value = ("psnr", psnr) if ratio is None else ("ratio", ratio)
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise UsageError(f"{name} must be a number, not {value!r}")
-    if not 0 < float(value) < math.inf:
-        raise UsageError(f"{name} must be finite and above zero, not {value}")
+@dataclass(frozen=True, kw_only=True)
+class TargetOptions:
+    """The options of every codec that is always lossy."""
+
+    psnr: float | None = field(
+        default=None, metadata={"help": "Lossy: the least PSNR of the result, in dB."}
+    )
+    ratio: float | None = field(
+        default=None, metadata={"help": "Lossy: the least ratio of sample bytes to stream bytes."}
+    )
+
+    @property
+    def has_target(self) -> bool:
+        return self.psnr is not None or self.ratio is not None
+
+    def _check_target(self, codec: str, *, needed: bool) -> None:
+        given = {"psnr": self.psnr, "ratio": self.ratio}
+        given = {name: value for name, value in given.items() if value is not None}
+        if len(given) > 1 or (needed and not given):
+            verb = "needs" if needed else "takes"
+            raise UsageError(f"codec {codec} {verb} one target: either psnr or ratio")
+        for name, value in given.items():
+            check_number(name, value, zero=False)
 
 
 def check_max_error(value: object) -> None:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Integral)
-        or not 0 <= int(value) <= _WIDEST
-    ):
-        raise UsageError(f"max_error must be a whole number from 0 to {_WIDEST}, not {value!r}")
+    check_whole("max_error", value, 0, _WIDEST)
 
 
 class Dial(NamedTuple):
@@ -44,6 +56,19 @@ class Dial(NamedTuple):
 
     def clamp(self, setting: float) -> int:
         return round(min(max(setting, self.lowest), self.highest))
+
+
+# For codecs that weigh error against bits: a bit's worth in squared error, on a log scale.
+_PER_OCTAVE = 256
+PRICES = Dial(-10 * _PER_OCTAVE, 46 * _PER_OCTAVE, 0.4 / _PER_OCTAVE)
+
+
+def price_at(setting: int) -> float:
+    return float(2 ** (setting / _PER_OCTAVE))
+
+
+def setting_for(price: float) -> float:
+    return _PER_OCTAVE * math.log2(price)
 
 
 def search(cost_at: Callable[[int], float], dial: Dial, guess: int, low: float, high: float) -> int:

@@ -26,6 +26,7 @@ class Conversion:
     sample_bytes: int
     stream_bytes: int
     dicom_files: int  # whose headers the stream holds
+    missing_bytes: int  # of a stream whose start gave a preview
 
 
 def encode_file(
@@ -44,19 +45,26 @@ def encode_file(
     picture = read_picture(source, keep_headers=keep_headers and not lossy)
     samples, attachment = to_samples(picture, str(source))
     stream = write_stream(samples, attachment, chosen.name, jobs, options, picture.padding)
-    if not np.array_equal(read_stream(stream, jobs).array, samples) and not lossy:
+    decoded = read_stream(stream, jobs, [options["codebook"]] if options.get("codebook") else [])
+    if not lossy and not np.array_equal(decoded.array, samples):
         raise MedcompError(f"{source}: its stream did not decode exactly, so nothing was written")
     with replacing(target) as draft:
         draft.write_bytes(stream)
     return _describe(picture, len(stream))
 
 
-def decode_file(source: Path, target: Path, jobs: int | None) -> Conversion:
-    """The target's ending picks the format. Without a known one, it means DICOM."""
+def decode_file(
+    source: Path, target: Path, jobs: int | None, codebook: Path | None = None
+) -> Conversion:
+    """The target's ending picks the format. Without a known one, it means DICOM.
+
+    A global codebook is looked for at `codebook`, and beside the stream.
+    """
     _require_different(source, target)
     try:
         stream = source.read_bytes()
-        picture = from_samples(*read_stream(stream, jobs))
+        decoded = read_stream(stream, jobs, [codebook or source.parent, source.parent])
+        picture = from_samples(decoded.array, decoded.attachment)
     except OSError as error:
         raise UsageError(f"{source}: cannot read it: {cause_of(error)}") from None
     except (DamagedError, NewerFormatError) as error:
@@ -70,7 +78,7 @@ def decode_file(source: Path, target: Path, jobs: int | None) -> Conversion:
         raise UsageError(
             f"{target}: the stream holds no DICOM headers, so end the name in one of {ENDINGS}"
         )
-    return _describe(picture, len(stream))
+    return _describe(picture, len(stream), decoded.missing)
 
 
 def _write_dicom(picture: Picture, target: Path) -> None:
@@ -112,8 +120,6 @@ def _require_different(source: Path, target: Path) -> None:
         raise UsageError(f"{target}: the output would replace the input")
 
 
-def _describe(picture: Picture, stream_bytes: int) -> Conversion:
-    array = picture.array
-    return Conversion(
-        array.shape, array.dtype.name, array.nbytes, stream_bytes, len(picture.facts.skeletons)
-    )
+def _describe(picture: Picture, stream_bytes: int, missing: int = 0) -> Conversion:
+    array, files = picture.array, len(picture.facts.skeletons)
+    return Conversion(array.shape, array.dtype.name, array.nbytes, stream_bytes, files, missing)

@@ -57,8 +57,9 @@ def visit(folder):
         Path(folder, codec).write_bytes(medcomp.encode(SAMPLE, codec))
         arrays = map(tissue, [(3, 40, 50), (1, 300), (300, 1), (40, 3, 3), (2, 130, 9)])
         assert sum(refusals(medcomp.encode(a, codec), count) for a in arrays) > 2 * count
-    for path in FOLDER.glob("dht.*"):
-        assert 0 < refusals(path.read_bytes(), 120) < 120
+    for path in FOLDER.iterdir():
+        if path.name.split(".")[0] not in LOSSLESS:
+            assert 0 < refusals(path.read_bytes(), 120) < 120, path.name
 
 
 def can_run(machine):

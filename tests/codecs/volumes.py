@@ -10,6 +10,7 @@ import medcomp
 from tests.images import DTYPES, tissue
 
 LOSSLESS = ["tree", "learned", "learned-best"]
+GENERAL = ["vq", "fractal", "pso-quadtree", "spiht"]
 
 
 def sealed(body):
@@ -22,6 +23,20 @@ def size_after_round_trip(array, **options):
     assert (decoded.dtype, decoded.shape) == (array.dtype, array.shape)
     assert np.array_equal(decoded, array)
     return len(stream)
+
+
+def psnr(source, decoded):
+    peak = 255 if source.itemsize == 1 else int(source.max()) - int(source.min())
+    error = np.square(decoded.astype(float) - source).mean()
+    return 10 * np.log10(peak**2 / error) if error else np.inf
+
+
+def coded(array, codec, **options):
+    """The stream's size and the PSNR."""
+    stream = medcomp.encode(array, codec, **options)
+    decoded = medcomp.decode(stream)
+    assert (decoded.dtype, decoded.shape) == (array.dtype, array.shape)
+    return len(stream), psnr(array, decoded)
 
 
 def noise(shape, dtype, seed=0):

@@ -1,10 +1,10 @@
 """The `dht` codec: a Hartley transform with tables from a genetic algorithm. See docs/dht.md."""
 
-import numbers
 import os
 from dataclasses import dataclass, field
 
-from medcomp.codecs.targets import check_target
+from medcomp.codecs.checks import check_whole
+from medcomp.codecs.targets import SEED_HELP, TargetOptions
 from medcomp.errors import UsageError
 
 CLASSES = ("smooth", "horizontal", "vertical", "textured")
@@ -12,24 +12,20 @@ CLASS_COUNT = len(CLASSES)
 
 
 @dataclass(frozen=True, kw_only=True)
-class DhtOptions:
-    psnr: float | None = field(
-        default=None, metadata={"help": "Lossy: the least PSNR of the result, in dB."}
-    )
-    ratio: float | None = field(
-        default=None, metadata={"help": "Lossy: the least ratio of sample bytes to stream bytes."}
-    )
+class DhtOptions(TargetOptions):
     tables: str | os.PathLike[str] = field(
         default="ga",
-        metadata={"help": "Quantisation tables: ga, flat, or a file from `medcomp train`."},
+        metadata={
+            "help": "Quantisation tables: ga, flat, or a file from `medcomp train`.",
+            "path_unless": ("ga", "flat"),
+        },
     )
-    seed: int = field(default=0, metadata={"help": "Starts the random search."})
+    seed: int = field(default=0, metadata={"help": SEED_HELP})
 
     def __post_init__(self) -> None:
-        check_target("dht", self.psnr, self.ratio)
+        self._check_target("dht", needed=True)
         if not isinstance(self.tables, str | os.PathLike):
             raise UsageError(f"tables must be 'ga', 'flat' or a file's path, not {self.tables!r}")
         if self.tables not in ("ga", "flat") and not os.path.isfile(self.tables):
             raise UsageError(f"tables must be 'ga', 'flat' or a file, and {self.tables} is none")
-        if not isinstance(self.seed, numbers.Integral) or self.seed < 0:
-            raise UsageError(f"seed must be a whole number from 0 on, not {self.seed!r}")
+        check_whole("seed", self.seed, 0)

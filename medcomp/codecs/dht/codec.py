@@ -2,15 +2,14 @@
 
 import itertools
 
-from medcomp.codecs.contract import TargetError, Terms
+from medcomp.codecs.contract import Terms
 from medcomp.codecs.dht import DhtOptions
 from medcomp.codecs.dht.decoder import decode as decode
 from medcomp.codecs.dht.fitness import Trial
 from medcomp.codecs.dht.genetic import evolve
-from medcomp.codecs.dht.plan import Plan, make_plan
-from medcomp.codecs.dht.steering import Coded, Steering
+from medcomp.codecs.dht.plan import make_plan
+from medcomp.codecs.dht.steering import Steering
 from medcomp.codecs.dht.tables import FLAT, read_tables
-from medcomp.codecs.quality import psnr_of
 from medcomp.coding.kernel import Array
 from medcomp.workers import Workers
 
@@ -29,7 +28,7 @@ def encode(volume: Array, options: DhtOptions, workers: Workers, terms: Terms) -
         coarsest = make_plan(volume, DhtOptions(ratio=volume.nbytes * 2), terms, workers)
         plan = coarsest._replace(target=plan.target)
         coded = Steering(plan, tables, workers).encode()
-    _require_target(plan, coded, volume.nbytes, terms)
+    plan.target.require(len(coded.data), coded.errors, "dht")
     if options.tables == "ga":
         samples = min(max(int(volume.size * _SAMPLED_SHARE), _FEWEST_SAMPLES), _MOST_SAMPLES)
         trial = Trial(plan, coded.coarseness, samples, options.seed)
@@ -41,16 +40,3 @@ def encode(volume: Array, options: DhtOptions, workers: Workers, terms: Terms) -
             on_error = plan.target.on_error
             coded = min(coded, rival, key=lambda c: len(c.data) if on_error else c.errors.sum())
     return coded.data
-
-
-def _require_target(plan: Plan, coded: Coded, sample_bytes: int, terms: Terms) -> None:
-    if plan.target.is_met(len(coded.data), coded.errors):
-        return
-    if plan.target.on_error:
-        counts = plan.target.counts.clip(1)
-        worst = (coded.errors / counts).max()
-        mean_square = worst if plan.target.every_slice else coded.errors.sum() / counts.sum()
-        reach = f"a PSNR of {psnr_of(mean_square, plan.target.peak) - 0.005:.2f} dB"
-    else:
-        reach = f"a ratio of {100 * sample_bytes // (len(coded.data) + terms.overhead) / 100}"
-    raise TargetError(f"dht can reach {reach} on this input, and no more; lower the target")

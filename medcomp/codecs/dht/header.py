@@ -1,6 +1,5 @@
 """What a stream says before its parts, and how the volume is cut into parts."""
 
-import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -12,30 +11,14 @@ from medcomp.codecs.dht.canvas import canvas_shape
 from medcomp.codecs.dht.hartley import AREA
 from medcomp.codecs.dht.predictors import LARGEST_TAP, OWN_COUNT, REFERENCE_COUNT
 from medcomp.codecs.dht.tables import LARGEST_ENTRY
-from medcomp.codecs.parts import Shape
+from medcomp.codecs.parts import Shape, even_runs
+from medcomp.codecs.values import Values, read_values, write_values
 from medcomp.coding.kernel import Array
 from medcomp.coding.tables import TableReader, TableWriter
 from medcomp.errors import DamagedError
 
 _PART_CELLS = 4_500_000  # samples and margins, unless one slice has more
 _CELLS_PER_BYTE = 1 << 16
-_VALUE_BIAS = 1 << 15
-
-
-class Values(NamedTuple):
-    """The range of the coded samples, and the value of those that a mask keeps exact."""
-
-    lowest: int
-    highest: int
-    masked: int  # counts only if there are masks, or if it lies within the range
-
-    @property
-    def span(self) -> int:
-        return self.highest - self.lowest
-
-    @property
-    def avoided(self) -> int:
-        return self.masked - self.lowest if self.lowest < self.masked < self.highest else -1
 
 
 class Header(NamedTuple):
@@ -49,9 +32,7 @@ class Header(NamedTuple):
 def parts_of(shape: Shape) -> list[slice]:
     """Runs of slices that are coded independently. They depend on the shape alone."""
     slices, height, width = shape
-    count = -(-slices // max(1, _PART_CELLS // math.prod(canvas_shape(height, width))))
-    starts = [slices * index // count for index in range(count + 1)]
-    return list(itertools.starmap(slice, itertools.pairwise(starts)))
+    return even_runs(slices, _PART_CELLS // math.prod(canvas_shape(height, width)))
 
 
 def least_bytes(shape: Shape) -> int:
@@ -65,13 +46,11 @@ def write_header(header: Header) -> bytes:
     for filters in header.filters:
         writer.numbers(filters)
     writer.numbers(np.diff(header.tables, axis=1, prepend=0))
-    values = fields.numbers(*(value + _VALUE_BIAS for value in header.values))
-    return values + fields.block(header.masks) + fields.block(writer.finish())
+    return write_values(header.values) + fields.block(header.masks) + fields.block(writer.finish())
 
 
 def read_header(reader: fields.FieldReader, shape: Shape, dtype: np.dtype[Any]) -> Header:
-    limits = np.iinfo(dtype).min + _VALUE_BIAS, np.iinfo(dtype).max + _VALUE_BIAS
-    values = Values(*(reader.number(*limits) - _VALUE_BIAS for _ in range(3)))
+    values = read_values(reader, dtype)
     masks, numbers = reader.block(), TableReader(reader.block()).numbers
     references = np.cumsum(numbers((2, shape[0])).T, axis=0)
     counts = [OWN_COUNT, OWN_COUNT + REFERENCE_COUNT][: 1 + bool(references.any())]
@@ -79,8 +58,7 @@ def read_header(reader: fields.FieldReader, shape: Shape, dtype: np.dtype[Any]) 
     tables = np.cumsum(numbers((CLASS_COUNT, AREA)), axis=1)
     earlier = np.concatenate([np.arange(part.stop - part.start) for part in parts_of(shape)])
     if (
-        values.span < 0
-        or ((references < 0) | (references > earlier[:, None])).any()
+        ((references < 0) | (references > earlier[:, None])).any()
         or (references.any(axis=1) != references.all(axis=1)).any()
         or max(np.abs(taps).max() for taps in filters) > LARGEST_TAP
         or np.abs(tables).max() > LARGEST_ENTRY

@@ -1,8 +1,7 @@
 """All that the encoder works out for a volume before it chooses tables and steps."""
 
 import functools
-import sys
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,12 +12,14 @@ from medcomp.codecs.dht.choices import invert_leaks
 from medcomp.codecs.dht.filters import slice_energies
 from medcomp.codecs.dht.fit import fit_filters, passed_noise, sample_patches
 from medcomp.codecs.dht.hartley import AREA
-from medcomp.codecs.dht.header import Header, Values, parts_of
+from medcomp.codecs.dht.header import Header, parts_of
 from medcomp.codecs.dht.predictors import TAP_UNIT, Predictors, derive_predictors
 from medcomp.codecs.dht.references import choose_references
 from medcomp.codecs.dht.tables import FLAT, STEPS
+from medcomp.codecs.goal import Goal, goal_for
 from medcomp.codecs.masks import write_masks
-from medcomp.codecs.quality import mean_square_at, peak_of, value_range
+from medcomp.codecs.quality import peak_of, value_range
+from medcomp.codecs.values import Values
 from medcomp.coding.kernel import Array
 from medcomp.workers import Workers
 
@@ -27,28 +28,6 @@ _LEAST_BACKGROUND = 0.02  # of the picture
 _BACKGROUND_EDGES_PER_ROW = 4
 _BACKGROUND_SLICES = 4
 _BACKGROUND_SHARE = 0.05  # of the stream, at most
-
-
-class Target(NamedTuple):
-    """A limit on the sum of squared errors, or on the codec's bytes."""
-
-    on_error: bool
-    limit: float
-    every_slice: bool
-    peak: int
-    counts: Array  # of each slice's samples that are not padding
-
-    @property
-    def slice_limits(self) -> Array:
-        return np.asarray(self.counts * (self.limit / max(self.counts.sum(), 1)))
-
-    def spent(self, size: float, error: float) -> float:
-        return error if self.on_error else size
-
-    def is_met(self, size: int, errors: Array) -> bool:
-        if self.every_slice:
-            return bool((errors <= self.slice_limits).all())
-        return self.spent(size, float(errors.sum())) <= self.limit
 
 
 class Material(NamedTuple):
@@ -66,7 +45,7 @@ class Material(NamedTuple):
 
 class Plan(NamedTuple):
     header: Header  # with flat tables
-    target: Target
+    target: Goal
     material: Material
     predictors: list[Predictors]  # for slices without references, and with
     whitening: list[Array]
@@ -76,7 +55,7 @@ class Plan(NamedTuple):
 def make_plan(volume: Array, options: DhtOptions, terms: Terms, workers: Workers) -> Plan:
     slices, height, width = volume.shape
     lowest, highest = value_range(volume, terms.padding)
-    target = _target(volume, peak_of(volume.dtype, lowest, highest), options, terms)
+    target = goal_for(volume, peak_of(volume.dtype, lowest, highest), options, terms)
     masked, mask = _choose_mask(volume, lowest, highest, terms.padding, target)
     values = Values(lowest, highest, masked)
     source = lay_out(volume, values.lowest, mask)
@@ -105,7 +84,7 @@ def make_plan(volume: Array, options: DhtOptions, terms: Terms, workers: Workers
 
 
 def _choose_mask(
-    volume: Array, lowest: int, highest: int, padding: int | None, target: Target
+    volume: Array, lowest: int, highest: int, padding: int | None, target: Goal
 ) -> tuple[int, Array | None]:
     """The value that is kept exact, and where."""
     if padding is not None and (mask := volume == padding).any():
@@ -116,18 +95,6 @@ def _choose_mask(
     if not target.on_error:  # an edge costs about a byte
         most_edges = min(most_edges, int(target.limit * _BACKGROUND_SHARE))
     return lowest, _background(volume, lowest, most_edges)
-
-
-def _target(volume: Array, own_peak: int, options: DhtOptions, terms: Terms) -> Target:
-    counts = np.full(len(volume), volume[0].size)
-    if terms.padding is not None:
-        counts -= [np.count_nonzero(plane == terms.padding) for plane in volume]
-    peak = own_peak if terms.peak is None else int(terms.peak)
-    if options.psnr is None:
-        size = min(volume.nbytes / float(cast("float", options.ratio)), sys.maxsize)
-        return Target(False, int(size) - terms.overhead, False, peak, counts)
-    limit = mean_square_at(float(options.psnr), peak) * int(counts.sum())
-    return Target(True, limit, terms.every_slice, peak, counts)
 
 
 def _background(volume: Array, lowest: int, most_edges: int) -> Array | None:

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+from medcomp.codecs.checks import check_choice, check_flag
 from medcomp.codecs.targets import MAX_ERROR_HELP, check_max_error
-from medcomp.errors import UsageError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,8 +17,6 @@ class TreeOptions:
     max_error: int = field(default=0, metadata={"help": MAX_ERROR_HELP})
 
     def __post_init__(self) -> None:
-        if self.predictor not in ("fitted", "med"):
-            raise UsageError(f"predictor must be 'fitted' or 'med', not {self.predictor!r}")
-        if self.inter_slice not in (True, False):
-            raise UsageError(f"inter_slice must be True or False, not {self.inter_slice!r}")
+        check_choice("predictor", self.predictor, ("fitted", "med"))
+        check_flag("inter_slice", self.inter_slice)
         check_max_error(self.max_error)

@@ -34,8 +34,6 @@ OUT_OF_REACH = "the target is out of reach, so the derived image has the source'
 NO_GAIN = "lossless coding is smaller, so the derived image has the source's samples"
 UNWRITABLE = "its header cannot be written again"
 
-_TARGETS = ("psnr", "ratio", "max_error")
-
 
 class Derived(NamedTuple):
     head: bytes
@@ -164,8 +162,7 @@ class LossyCoder:
     def _compression(self, ratio: float) -> Compression:
         """The method is a DICOM code string, so it has at most 16 characters."""
         method = f"MEDCOMP_{self.plan.codec.name.partition('-')[0].upper()}"
-        targets = {name: getattr(self.plan.options, name, None) for name in _TARGETS}
-        settings = ", ".join(f"{name}={value:g}" for name, value in targets.items() if value)
+        settings = self.plan.codec.describe(self.plan.options) or "default settings"
         return Compression(method, settings, ratio, self.time)
 
 

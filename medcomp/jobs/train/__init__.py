@@ -1,0 +1,1 @@
+"""Learns what codecs can keep between runs from a folder of images."""
