@@ -11,6 +11,7 @@ from medcomp.codecs.registry import codec_for
 from medcomp.errors import UsageError
 from medcomp.jobs.archiver import Archiver
 from medcomp.jobs.exports import stored_name
+from medcomp.jobs.failures import note_failures
 from medcomp.jobs.log import logged_in
 from medcomp.jobs.plan import Plan
 from medcomp.jobs.progress import Progress
@@ -97,6 +98,9 @@ def archive_all(
                     folder, result.unwrapped = None if plan.dry_run else target.drafts, True
                     spool = scratch.enter_context(tempfile.TemporaryFile(dir=folder))
                 with turn(target, root, plan), Catalog(target) as catalog:
+                    earlier = len(result.problems)
                     Archiver(plan, catalog, runner, progress, result).archive(source, root, spool)
+                    if not plan.dry_run:
+                        note_failures(target, root, result.problems[earlier:])
                 if spool:
                     spool.close()

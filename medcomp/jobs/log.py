@@ -1,17 +1,43 @@
-"""The log of runs, in JSON Lines. It holds only counts, since even a path may name a patient."""
+"""The log of runs, in JSON Lines. It holds no path, since even that may name a patient."""
 
 import contextlib
 import json
 import os
 import time
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
+from typing import Annotated
+
+import msgspec
 
 from medcomp.jobs.endings import at_the_end, explain
 from medcomp.jobs.results import CountedResult, Result
 from medcomp.store.drafts import owner_only
-from medcomp.store.store import Store
+from medcomp.store.store import Store, parse_document
+
+LOG = "log.jsonl"
+
+_MOST_CAUSES = 10
+_LONGEST_LINE = 1 << 16
+
+_Count = Annotated[int, msgspec.Meta(ge=0, le=(1 << 63) - 1)]
+
+
+class LoggedRun(msgspec.Struct, frozen=True):
+    """The part of a line that reports show."""
+
+    started: datetime
+    command: str
+    status: int
+    seconds: float = 0
+    files: _Count = 0
+    packs: _Count = 0
+    quick: bool = False
+    problems: _Count = 0
+    causes: dict[str, _Count] = {}  # how many problems had each of the commonest
 
 
 def logged(
@@ -27,6 +53,8 @@ def logged(
             "seconds": round(time.monotonic() - clock, 1),
             "status": explain(error)[0] if error else int(not result.ok),
         }
+        if causes := Counter(found.cause for found in result.problems):
+            facts["causes"] = dict(causes.most_common(_MOST_CAUSES))
         write(json.dumps(facts | _counts(result), separators=(",", ":")) + "\n")
 
     return at_the_end(tell)
@@ -40,7 +68,7 @@ def logged_in(
     def write(line: str) -> None:
         if store.home:
             with contextlib.suppress(OSError):
-                append(store.home / "log.jsonl", line)
+                append(store.home / LOG, line)
 
     return logged(write, command, result)
 
@@ -51,6 +79,15 @@ def append(path: Path, line: str) -> None:
         file.seek(max(0, file.seek(0, os.SEEK_END) - 1))
         unfinished = file.read(1) not in (b"", b"\n")  # a full disk cut the last line short
         file.write(b"\n" * unfinished + line.encode())
+
+
+def logged_runs(store: Store) -> Iterator[LoggedRun]:
+    """In the order in which they ended. Lines that are damaged or cut short are passed over."""
+    if store.home:
+        with contextlib.suppress(OSError), open(store.home / LOG, "rb", opener=owner_only) as file:
+            for line in iter(partial(file.readline, _LONGEST_LINE), b""):
+                if run := parse_document(line, LoggedRun):
+                    yield run
 
 
 def _counts(result: Result) -> dict[str, object]:

@@ -68,11 +68,16 @@ class Store:
             raise cannot("open", os.fspath(place), error) from None
 
     @property
+    def id(self) -> str:
+        """Empty without a marker."""
+        return self._marker.id if self._marker else ""
+
+    @property
     def home(self) -> Path | None:
         """The folder of the catalog and the log."""
         if self.single_pack or (self.is_new and not self._marker):
             return None
-        return self.storage.home(self._marker.id if self._marker else "")
+        return self.storage.home(self.id)
 
     @property
     def drafts(self) -> Path:
