@@ -25,12 +25,11 @@ from medcomp.codecs.dht import CLASS_COUNT
 from medcomp.codecs.dht.hartley import ACROSS, DOWN
 from medcomp.codecs.dht.tables import ENTRIES_PER_OCTAVE, to_json
 from medcomp.codecs.quality import peak_of, psnr_of, value_range
-from medcomp.codecs.targets import Dial, search
 from medcomp.coding.kernel import Array
+from medcomp.jobs.comparison.standards import Tunable, jpeg, jpeg_2000, jpeg_ls, setting_for
 
 RATIOS = (10, 20)
 BOUNDS = (1, 2, 4)
-_JPEG_BITS = 12
 
 
 class Point(NamedTuple):
@@ -38,47 +37,8 @@ class Point(NamedTuple):
     psnr: float
 
 
-class Peer(NamedTuple):
-    """A 2-D codec, with a setting that makes its streams larger."""
-
-    encode: Callable[[int, int], list[bytes]]  # a setting, and the step between slices to take
-    decode: Callable[[list[bytes]], Array]
-    dial: Dial
-
-
 def _from_zero(volume: Array) -> Array:
     return np.array(volume.astype(np.int32) - volume.min(), np.uint16)
-
-
-def jpeg(volume: Array) -> Peer:
-    """With optimised Huffman tables. A range beyond 12 bits is scaled down to fit."""
-    samples = _from_zero(volume)
-    scale = max(int(samples.max()) / ((1 << _JPEG_BITS) - 1), 1)
-    samples = np.rint(samples / scale).astype(np.uint16)
-    encode = partial(imagecodecs.jpeg8_encode, bitspersample=_JPEG_BITS, optimize=True)
-    return Peer(
-        lambda level, every: [encode(plane, level=level) for plane in samples[::every]],
-        lambda streams: np.rint(np.stack(list(map(imagecodecs.jpeg8_decode, streams))) * scale),
-        Dial(1, 100, 0.02),
-    )
-
-
-def jpeg_2000(volume: Array) -> Peer:
-    """OpenJPEG's 9/7 wavelet, with the same PSNR for every slice, in 50ths of a dB."""
-    samples = _from_zero(volume)
-    bits = max(int(samples.max()).bit_length(), 9)
-    encode = partial(
-        imagecodecs.jpeg2k_encode,
-        codecformat="j2k",
-        reversible=False,
-        bitspersample=bits,
-        numthreads=1,
-    )
-    return Peer(
-        lambda level, every: [encode(plane, level=level / 50) for plane in samples[::every]],
-        lambda streams: np.stack([imagecodecs.jpeg2k_decode(s, numthreads=1) for s in streams]),
-        Dial(500, 5500, 0.002),
-    )
 
 
 def _size(streams: Iterable[bytes]) -> int:
@@ -92,19 +52,6 @@ def _psnr(volume: Array, decoded: Array) -> float:
     return psnr_of(float(np.square(errors).mean()), peak_of(volume.dtype, lowest, highest))
 
 
-def _setting_for(peer: Peer, size: float, slices: int) -> int:
-    """A search on every eighth slice saves most of the one on all."""
-    setting = (peer.dial.lowest + peer.dial.highest) // 2
-
-    def size_at(every: int, setting: int) -> float:
-        streams = peer.encode(setting, every)
-        return _size(streams) * slices / len(streams)
-
-    for every in (8, 1):
-        setting = search(partial(size_at, every), peer.dial, setting, 0.99 * size, size)
-    return setting
-
-
 def _at_size(first: Point, second: Point, size: float) -> float:
     """PSNR is close to linear in the logarithm of size."""
     if first.size == second.size:
@@ -113,10 +60,10 @@ def _at_size(first: Point, second: Point, size: float) -> float:
     return first.psnr + slope * math.log(size / first.size)
 
 
-def peer_psnr(volume: Array, peer: Peer, size: float) -> float:
+def peer_psnr(volume: Array, peer: Tunable, size: float) -> float:
     """Between the settings on either side of `size`; not a number if it has none."""
     peer = peer._replace(encode=cache(peer.encode))
-    below = _setting_for(peer, size, len(volume))
+    below = setting_for(peer, size, len(volume))
     above = peer.dial.clamp(below + max(1, 0.02 / peer.dial.slope))
     streams = peer.encode(below, 1), peer.encode(above, 1)
     if not _size(streams[0]) <= size <= 1.01 * _size(streams[1]):
@@ -154,7 +101,8 @@ def quality(volumes: list[tuple[str, Array]], _repeats: int) -> None:
                 print(f"Measuring {name} at {ratio}:1", file=sys.stderr)
                 own, flat = _dht(volume, ratio, "ga"), _dht(volume, ratio, "flat")
                 near, styled = _dht(volume, ratio * 1.05, "flat"), _dht(volume, ratio, jpeg_style)
-                others = [peer_psnr(volume, peer(volume), own.size) for peer in (jpeg, jpeg_2000)]
+                peers = (peer(_from_zero(volume)) for peer in (jpeg, jpeg_2000))
+                others = [peer_psnr(volume, peer, own.size) for peer in peers]
                 others += [_at_size(flat, near, own.size)]
                 others += [styled.psnr + others[-1] - _at_size(flat, near, styled.size)]
                 rows.append((name, [own.psnr, *(own.psnr - other for other in others)]))
@@ -169,8 +117,8 @@ def quality(volumes: list[tuple[str, Array]], _repeats: int) -> None:
 
 def _race(volume: Array, ratio: float, repeats: int) -> dict[str, float]:
     encode: Callable[..., bytes] = partial(medcomp.encode, volume, "dht", jobs=1, ratio=ratio)
-    stream, peer = encode(tables="flat"), jpeg_2000(volume)
-    level = _setting_for(peer, len(stream), len(volume))
+    stream, peer = encode(tables="flat"), jpeg_2000(_from_zero(volume))
+    level = setting_for(peer, len(stream), len(volume))
     streams = peer.encode(level, 1)
     tasks: dict[str, Callable[[], Any]] = {
         "encode": partial(encode, tables="flat"),
@@ -207,7 +155,7 @@ def bounded(volumes: list[tuple[str, Array]], _repeats: int) -> None:
         for _, volume in volumes:
             stream = medcomp.encode(volume, codec, max_error=bound)
             largest = max(largest, abs(medcomp.decode(stream) - volume.astype(np.int32)).max())
-            peer = (imagecodecs.jpegls_encode(plane, level=bound) for plane in _from_zero(volume))
+            peer = jpeg_ls(bound).encode(_from_zero(volume))
             ratios.append(len(stream) / _size(peer))
         sizes = (f"{ratio:.3f}" for ratio in (statistics.geometric_mean(ratios), max(ratios)))
         rows.append([codec, str(bound), str(largest), *sizes])

@@ -1,17 +1,14 @@
 """The codecs that are compared, each on one core unless its name says otherwise."""
 
-import lzma
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
-import imagecodecs
-import numpy as np
-
 import medcomp
 from medcomp.coding.kernel import Array
+from medcomp.jobs.comparison import standards
 
 
 class Contender(NamedTuple):
@@ -21,15 +18,8 @@ class Contender(NamedTuple):
     slow: bool = False  # timed once
 
 
-def _by_slice(
-    encode: Callable[..., bytes], decode: Callable[..., Any], *, slow: bool = False, **options: Any
-) -> Contender:
-    return Contender(
-        lambda volume: [encode(plane, **options) for plane in volume],
-        lambda streams: [decode(stream) for stream in streams],
-        from_zero=True,
-        slow=slow,
-    )
+def _standard(codec: standards.Fixed, *, slow: bool = False) -> Contender:
+    return Contender(*codec, from_zero=True, slow=slow)
 
 
 def _ours(jobs: int = 1, *, slow: bool = False, **options: Any) -> Contender:
@@ -47,7 +37,7 @@ def _in_two_halves(task: Callable[[Any], list[Any]], items: Any) -> list[Any]:
 
 
 def contenders(*, quick: bool) -> dict[str, Contender]:
-    jpeg_ls = _by_slice(imagecodecs.jpegls_encode, imagecodecs.jpegls_decode)
+    jpeg_ls = _standard(standards.jpeg_ls())
     found = {
         "tree": _ours(),
         "tree, 2 cores": _ours(jobs=2),
@@ -68,28 +58,10 @@ def contenders(*, quick: bool) -> dict[str, Contender]:
         "tree, no inter-slice": _ours(inter_slice=False),
         "med": _ours(predictor="med"),
         "med, no inter-slice": _ours(predictor="med", inter_slice=False),
-        "JPEG 2000": _by_slice(
-            imagecodecs.jpeg2k_encode,
-            imagecodecs.jpeg2k_decode,
-            slow=True,
-            reversible=True,
-            codecformat="j2k",
-            numthreads=1,
-        ),
-        "HTJ2K": _by_slice(imagecodecs.htj2k_encode, imagecodecs.htj2k_decode, reversible=True),
-        "JPEG XL": _by_slice(
-            imagecodecs.jpegxl_encode,
-            imagecodecs.jpegxl_decode,
-            slow=True,
-            lossless=True,
-            effort=7,
-            numthreads=1,
-        ),
-        "xz": Contender(
-            lambda volume: [lzma.compress(volume.tobytes(), preset=6)],
-            lambda streams: np.frombuffer(lzma.decompress(streams[0]), np.uint8),
-            slow=True,
-        ),
+        "JPEG 2000": _standard(standards.LOSSLESS["JPEG 2000"], slow=True),
+        "HTJ2K": _standard(standards.LOSSLESS["HTJ2K"]),
+        "JPEG XL": _standard(standards.LOSSLESS["JPEG XL"], slow=True),
+        "xz": Contender(*standards.LOSSLESS["xz"], slow=True),
     }
     try:
         import tomoz

@@ -1,0 +1,174 @@
+"""The standard codecs, on one core. `compare` and the benchmarks measure them through here.
+
+They take unsigned samples, as [slice, row, column] and perhaps [channel] for RGB, and make a stream
+of each slice.
+"""
+
+import lzma
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import imagecodecs
+import numpy as np
+
+from medcomp.codecs.targets import Dial, search
+from medcomp.coding.kernel import Array
+
+_JPEG_BITS = 12
+_SPIFF_BYTES = 44
+
+
+class Fixed(NamedTuple):
+    """A codec with all its settings made."""
+
+    encode: Callable[[Array], list[bytes]]
+    decode: Callable[[list[bytes]], Any]  # gives the samples' bytes, in slices or not
+
+
+class Tunable(NamedTuple):
+    """A lossy codec for some samples, with a setting that makes its streams larger."""
+
+    encode: Callable[[int, int], list[bytes]]  # a setting, and the step between slices to take
+    decode: Callable[[list[bytes]], Array]
+    dial: Dial
+
+
+def _by_slice(encode: Callable[..., bytes], decode: Callable[..., Any], **options: Any) -> Fixed:
+    return Fixed(
+        lambda samples: [encode(plane, **options) for plane in samples],
+        lambda streams: [decode(stream) for stream in streams],
+    )
+
+
+def _lossless_jpeg(plane: Array) -> bytes:
+    """With the first predictor, as in DICOM's usual syntax."""
+    bits = 8 if plane.itemsize == 1 else _JPEG_BITS if plane.max() < 1 << _JPEG_BITS else 16
+    colours = {"colorspace": "RGB", "outcolorspace": "RGB"} if plane.ndim == 3 else {}
+    return bytes(
+        imagecodecs.jpeg8_encode(plane, lossless=True, predictor=1, bitspersample=bits, **colours)
+    )
+
+
+def jpeg_ls(max_error: int = 0, *, bare: bool = False) -> Fixed:
+    """`bare` drops the SPIFF header that imagecodecs adds, and that DICOM does without."""
+
+    def encode(plane: Array) -> bytes:
+        try:
+            stream = bytes(imagecodecs.jpegls_encode(plane, level=max_error))
+        except imagecodecs.JpeglsError:  # noise outgrows the usual buffer
+            stream = bytes(imagecodecs.jpegls_encode(plane, max_error, out=5 * plane.nbytes + 999))
+        has_spiff = stream[2:4] == b"\xff\xe8" and stream[_SPIFF_BYTES:].startswith(b"\xff\xd8")
+        return stream[_SPIFF_BYTES:] if bare and has_spiff else stream
+
+    return _by_slice(encode, imagecodecs.jpegls_decode)
+
+
+LOSSLESS = {
+    "JPEG-LS": jpeg_ls(bare=True),
+    "JPEG 2000": _by_slice(
+        imagecodecs.jpeg2k_encode,
+        imagecodecs.jpeg2k_decode,
+        reversible=True,
+        codecformat="j2k",
+        numthreads=1,
+    ),
+    "HTJ2K": _by_slice(imagecodecs.htj2k_encode, imagecodecs.htj2k_decode, reversible=True),
+    "JPEG XL": _by_slice(
+        imagecodecs.jpegxl_encode, imagecodecs.jpegxl_decode, lossless=True, effort=7, numthreads=1
+    ),
+    "JPEG Lossless": _by_slice(_lossless_jpeg, imagecodecs.jpeg8_decode),
+    "PNG": _by_slice(imagecodecs.png_encode, imagecodecs.png_decode),
+    "xz": Fixed(
+        lambda samples: [lzma.compress(samples.tobytes(), preset=6)],
+        lambda streams: np.frombuffer(lzma.decompress(streams[0]), np.uint8),
+    ),
+}
+
+
+def _tunable(
+    samples: Array,
+    encode: Callable[[Array, int], bytes],
+    decode: Callable[[bytes], Array],
+    dial: Dial,
+    scale: float = 1,
+) -> Tunable:
+    """The codec sees the samples divided by `scale`."""
+    scaled = np.rint(samples / scale).astype(samples.dtype)
+    return Tunable(
+        lambda setting, every: [encode(plane, setting) for plane in scaled[::every]],
+        lambda streams: np.rint(np.stack(list(map(decode, streams))) * float(scale)),
+        dial,
+    )
+
+
+def jpeg(samples: Array) -> Tunable:
+    """With optimised Huffman tables. A range beyond 12 bits is scaled down to fit."""
+    encode = partial(
+        imagecodecs.jpeg8_encode,
+        bitspersample=8 if samples.itemsize == 1 else _JPEG_BITS,
+        optimize=True,
+        subsampling="444" if samples.ndim == 4 else None,
+    )
+    scale = max(int(samples.max()) / ((1 << _JPEG_BITS) - 1), 1)
+    return _tunable(samples, encode, imagecodecs.jpeg8_decode, Dial(1, 100, 0.02), scale)
+
+
+def jpeg_2000(samples: Array) -> Tunable:
+    """OpenJPEG's 9/7 wavelet, with the same PSNR for every slice, in 50ths of a dB."""
+    encode = partial(
+        imagecodecs.jpeg2k_encode,
+        codecformat="j2k",
+        reversible=False,
+        bitspersample=8 if samples.itemsize == 1 else max(int(samples.max()).bit_length(), 9),
+        numthreads=1,
+    )
+    decode = partial(imagecodecs.jpeg2k_decode, numthreads=1)
+    dial = Dial(500, 5500, 0.002)
+    return _tunable(samples, lambda plane, level: encode(plane, level / 50), decode, dial)
+
+
+def htj2k(samples: Array) -> Tunable:
+    """OpenJPH's 9/7 wavelet. Each 100 settings halve the step, which is a share of the range."""
+
+    def encode(plane: Array, setting: int) -> bytes:
+        return bytes(imagecodecs.htj2k_encode(plane, 2 ** (-setting / 100), reversible=False))
+
+    dial = Dial(100, 1000 if samples.itemsize == 1 else 1650, 0.005)
+    return _tunable(samples, encode, imagecodecs.htj2k_decode, dial, _filling(samples))
+
+
+def jpeg_xl(samples: Array) -> Tunable:
+    """libjxl at effort 7. Each 100 settings halve the distance, from its highest on."""
+
+    def encode(plane: Array, setting: int) -> bytes:
+        distance = 25 * 2 ** (-setting / 100)
+        return bytes(
+            imagecodecs.jpegxl_encode(
+                plane, distance=distance, lossless=False, effort=7, numthreads=1
+            )
+        )
+
+    decode = partial(imagecodecs.jpegxl_decode, numthreads=1)
+    return _tunable(samples, encode, decode, Dial(0, 1128, 0.004), _filling(samples))
+
+
+def _filling(samples: Array) -> float:
+    """For codecs whose settings count on samples that fill their 16 bits."""
+    return 1 if samples.itemsize == 1 else 1 / (0xFFFF // max(int(samples.max()), 1))
+
+
+LOSSY = {"JPEG": jpeg, "JPEG 2000": jpeg_2000, "HTJ2K": htj2k, "JPEG XL": jpeg_xl}
+
+
+def setting_for(codec: Tunable, size: float, slices: int) -> int:
+    """For streams of just under `size`. A search on every eighth slice saves most of the work."""
+    setting = (codec.dial.lowest + codec.dial.highest) // 2
+
+    def size_at(every: int, setting: int) -> float:
+        streams = codec.encode(setting, every)
+        return sum(map(len, streams)) * slices / len(streams)
+
+    for every in (8, 1):
+        setting = search(partial(size_at, every), codec.dial, setting, 0.99 * size, size)
+    return setting
