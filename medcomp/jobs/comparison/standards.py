@@ -161,14 +161,14 @@ def _filling(samples: Array) -> float:
 LOSSY = {"JPEG": jpeg, "JPEG 2000": jpeg_2000, "HTJ2K": htj2k, "JPEG XL": jpeg_xl}
 
 
-def setting_for(codec: Tunable, size: float, slices: int) -> int:
-    """For streams of just under `size`. A search on every eighth slice saves most of the work."""
-    setting = (codec.dial.lowest + codec.dial.highest) // 2
+def setting_for(codec: Tunable, size: float, slices: int, guess: int | None = None) -> int:
+    """For streams of just under `size`. Without a guess, every eighth slice gives one."""
+    setting = (codec.dial.lowest + codec.dial.highest) // 2 if guess is None else guess
 
     def size_at(every: int, setting: int) -> float:
         streams = codec.encode(setting, every)
         return sum(map(len, streams)) * slices / len(streams)
 
-    for every in (8, 1):
+    for every in (8, 1) if guess is None else (1,):
         setting = search(partial(size_at, every), codec.dial, setting, 0.99 * size, size)
     return setting
