@@ -1,3 +1,4 @@
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,17 @@ from medcomp.cli.output import (
     ratio_text,
 )
 from medcomp.codecs.registry import CODECS
+
+
+def _pair(kind: type[float]) -> Callable[[str], tuple[float, float]]:
+    def parse(text: str) -> tuple[float, float]:
+        try:
+            first, second = map(kind, text.split(","))
+        except ValueError:
+            raise ValueError("give two numbers with a comma between, such as 40,400") from None
+        return first, second
+
+    return parse
 
 
 @click.command(short_help="Write an HTML page that compares codecs on one picture or series.")
@@ -50,14 +62,14 @@ from medcomp.codecs.registry import CODECS
 )
 @click.option(
     "--window",
-    type=(float, float),
-    metavar="CENTRE WIDTH",
+    type=_pair(float),
+    metavar="CENTRE,WIDTH",
     help="For the pictures.  [default: the header's, or else by percentiles]",
 )
 @click.option(
     "--look-at",
-    type=(int, int),
-    metavar="COLUMN ROW",
+    type=_pair(int),
+    metavar="COLUMN,ROW",
     help="The middle of the part of a large picture that is shown.",
 )
 @jobs_option
@@ -87,6 +99,8 @@ def compare(source: Path, target: Path, as_json: bool, **chosen: Any) -> bool:
     ]
     print_table([("lossless", "bytes", "ratio"), *sizes], "<>>")
     print_problems(found.problems)
-    slices = f"{len(frames):,} of {counted(found.sample.slices_in_all, 'slice')}"
+    slices = counted(found.sample.slices_in_all, "slice")
+    if len(frames) < found.sample.slices_in_all:
+        slices = f"the middle {len(frames):,} of {slices}"
     print(f"\n{printable(str(target))}: sizes, curves and pictures of {slices}.")
     return found.ok

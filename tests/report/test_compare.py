@@ -109,6 +109,14 @@ def test_colour(compare, tmp_path, channels):
         assert np.array_equal(picture(found, "The original"), colours[..., :3])
 
 
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+def test_no_codec_wraps_around_at_black_or_white(compare, dtype):
+    white = np.iinfo(dtype).max
+    pixels = np.clip((tissue((96, 96)) - 200.0) / 400, 0, 1) * white
+    errors = {t["codec"]: t["max_error"] for t in compare(pixels.astype(dtype))["lossy"]}
+    assert max(errors.values()) < white / 8, errors
+
+
 def test_padding_counts_for_nobody(compare):
     pixels = tissue((64, 64), dtype=np.int16)
     results = []
@@ -130,6 +138,7 @@ GROUPS = [item(FrameVOILUTSequence=[item(**WINDOW)])]
     [
         (WINDOW, False),
         (WINDOW | {"PhotometricInterpretation": "MONOCHROME1"}, True),
+        (WINDOW | {"PresentationLUTShape": "INVERSE"}, True),
         ({"SharedFunctionalGroupsSequence": GROUPS}, False),
     ],
 )
@@ -149,9 +158,20 @@ def test_percentiles_stand_in_for_a_useless_window(compare, header):
     assert picture(found, "The original").std() > 70
 
 
+def test_a_palette_gives_its_colours(compare):
+    indices, ramp = tissue((16, 16), dtype=np.uint8), np.arange(256, dtype="<u2") * 257
+    palette = {}
+    for colour, table in ("Red", ramp), ("Green", ramp[::-1]), ("Blue", ramp * 0):
+        palette[f"{colour}PaletteColorLookupTableDescriptor"] = [256, 0, 16]
+        palette[f"{colour}PaletteColorLookupTableData"] = table.tobytes()
+    found = compare(dicom(indices, PhotometricInterpretation="PALETTE COLOR", **palette))
+    expected = np.dstack([indices, 255 - indices, 0 * indices])
+    assert np.array_equal(picture(found, "The original"), expected)
+
+
 def test_a_large_picture_is_shown_in_part_and_unscaled(compare):
     pixels = tissue((1500, 8), dtype=np.uint8)
-    found = compare(pixels, *QUICK, "--look-at", 0, 1499, "--window", 128, 256)
+    found = compare(pixels, *QUICK, "--look-at", "0,1499", "--window", "128,256")
     assert np.array_equal(picture(found, "The original"), pixels[-640:])
     assert 4 <= by_codec(found["lossy"])["HTJ2K"]["ratio"] < 4.1
     assert "Where the pictures lie" in found["page"]
@@ -184,8 +204,9 @@ def test_a_codec_that_is_not_exact_gets_no_size(compare, monkeypatch):
         (["in.npy", "empty.npy"], "is no HTML page"),
         (["empty.npy", "out.html"], "no samples"),
         (["absent.png", "out.html"], "no such file"),
-        (["in.npy", "out.html", "--look-at", 20, 0], "no place"),
-        (["in.npy", "out.html", "--window", 0, 0], "width above zero"),
+        (["in.npy", "out.html", "--look-at", "20,0"], "no place"),
+        (["in.npy", "out.html", "--window", "-600,0"], "width above zero"),
+        (["in.npy", "out.html", "--window", "40"], "two numbers"),
         (["in.npy", "out.html", "--ratio", "nan"], "finite"),
     ],
 )

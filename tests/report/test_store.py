@@ -69,7 +69,8 @@ def test_states_follow_the_checks(store, report):
 
 
 def test_damage_is_named_and_nothing_is_altered(store, report):
-    rotten, gone, ruined = (pack_of(store, modality) for modality in (b"CT", b"CR", b"MR"))
+    rotten, gone = pack_of(store, b"CT"), pack_of(store, b"CR")
+    (ruined,) = (pack for pack in packs_of(store) if len(pack.index.entries) == 20)
     overwrite(rotten.path, rotten.size // 2)
     lost = sum(len(problem.files) for problem in medcomp.verify(store).problems)
     gone.path.unlink()
@@ -82,7 +83,7 @@ def test_damage_is_named_and_nothing_is_altered(store, report):
     assert troubles == {
         rotten.path.name: ("damaged", lost),
         gone.path.name: ("missing", 1),
-        ruined.path.name: ("damaged", len(ruined.index.entries)),
+        ruined.path.name: ("damaged", 20),
     }
     assert all(name in found["page"] for name in troubles)
     assert "fails its checksum" in found["page"]

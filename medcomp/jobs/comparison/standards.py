@@ -18,6 +18,8 @@ from medcomp.coding.kernel import Array
 _JPEG_BITS = 12
 _SPIFF_BYTES = 44
 
+_decode_j2k = partial(imagecodecs.jpeg2k_decode, numthreads=1)
+
 
 class Fixed(NamedTuple):
     """A codec with all its settings made."""
@@ -123,19 +125,21 @@ def jpeg_2000(samples: Array) -> Tunable:
         bitspersample=8 if samples.itemsize == 1 else max(int(samples.max()).bit_length(), 9),
         numthreads=1,
     )
-    decode = partial(imagecodecs.jpeg2k_decode, numthreads=1)
     dial = Dial(500, 5500, 0.002)
-    return _tunable(samples, lambda plane, level: encode(plane, level / 50), decode, dial)
+    return _tunable(samples, lambda plane, level: encode(plane, level / 50), _decode_j2k, dial)
 
 
 def htj2k(samples: Array) -> Tunable:
-    """OpenJPH's 9/7 wavelet. Each 100 settings halve the step, which is a share of the range."""
+    """OpenJPH's 9/7 wavelet. Each 100 settings halve the step, which is a share of the range.
+
+    OpenJPEG decodes, because imagecodecs lets OpenJPH's overshoots wrap from white to black.
+    """
 
     def encode(plane: Array, setting: int) -> bytes:
         return bytes(imagecodecs.htj2k_encode(plane, 2 ** (-setting / 100), reversible=False))
 
     dial = Dial(100, 1000 if samples.itemsize == 1 else 1650, 0.005)
-    return _tunable(samples, encode, imagecodecs.htj2k_decode, dial, _filling(samples))
+    return _tunable(samples, encode, _decode_j2k, dial, _filling(samples))
 
 
 def jpeg_xl(samples: Array) -> Tunable:

@@ -76,13 +76,12 @@ def choose_view(
     number, (height, width) = len(sample.frames) // 2, sample.frames.shape[2:]
     x, y = look_at or (width // 2, height // 2)
     if not (0 <= x < width and 0 <= y < height):
-        raise UsageError(f"{source}: it has {width} columns and {height} rows, so no place {x} {y}")
+        raise UsageError(f"{source}: it has {width} columns and {height} rows, so no place {x},{y}")
     if window and not (all(map(math.isfinite, window)) and window[1] > 0):
         raise UsageError("a window needs a finite centre, and a width above zero")
-    slope, intercept = (picture.facts.rescale or [(1.0, 0.0)] * sample.slices_in_all)[
-        sample.first + number
-    ]
-    rescale, frame = (slope or 1.0, intercept), sample.frames[number]
+    rescales, frame = picture.facts.rescale, sample.frames[number]
+    slope, intercept = rescales[sample.first + number] if rescales else (1.0, 0.0)
+    rescale = slope or 1.0, intercept
     inside = frame if sample.padding is None else frame[frame != sample.padding]
     values = (inside if inside.size else frame) * rescale[0] + rescale[1]
     header = _middle_header(source) or pydicom.Dataset()
@@ -95,7 +94,8 @@ def choose_view(
         chosen = _header_window(header, values) or _own_window(values, frame, header)
     palette = _palette(header, frame.itemsize) if colours == "PALETTE COLOR" else None
     rows, columns = _around(y, height), _around(x, width)
-    return View(number, rows, columns, chosen, rescale, colours == "MONOCHROME1", palette)
+    inverted = colours == "MONOCHROME1" or _value_of(header, "PresentationLUTShape") == "INVERSE"
+    return View(number, rows, columns, chosen, rescale, inverted, palette)
 
 
 def _around(centre: int, length: int) -> range:
