@@ -26,7 +26,7 @@ from medcomp.codecs.dht.hartley import ACROSS, DOWN
 from medcomp.codecs.dht.tables import ENTRIES_PER_OCTAVE, to_json
 from medcomp.codecs.quality import peak_of, psnr_of, value_range
 from medcomp.coding.kernel import Array
-from medcomp.jobs.comparison.standards import Tunable, jpeg, jpeg_2000, jpeg_ls, setting_for
+from medcomp.jobs.comparison.standards import Tunable, jpeg, jpeg_2000, jpeg_ls, setting_within
 
 RATIOS = (10, 20)
 BOUNDS = (1, 2, 4)
@@ -63,7 +63,7 @@ def _at_size(first: Point, second: Point, size: float) -> float:
 def peer_psnr(volume: Array, peer: Tunable, size: float) -> float:
     """Between the settings on either side of `size`; not a number if it has none."""
     peer = peer._replace(encode=cache(peer.encode))
-    below = setting_for(peer, size, len(volume))
+    below = setting_within(peer, size, len(volume))
     above = peer.dial.clamp(below + max(1, 0.02 / peer.dial.slope))
     streams = peer.encode(below, 1), peer.encode(above, 1)
     if not _size(streams[0]) <= size <= 1.01 * _size(streams[1]):
@@ -118,7 +118,7 @@ def quality(volumes: list[tuple[str, Array]], _repeats: int) -> None:
 def _race(volume: Array, ratio: float, repeats: int) -> dict[str, float]:
     encode: Callable[..., bytes] = partial(medcomp.encode, volume, "dht", jobs=1, ratio=ratio)
     stream, peer = encode(tables="flat"), jpeg_2000(_from_zero(volume))
-    level = setting_for(peer, len(stream), len(volume))
+    level = setting_within(peer, len(stream), len(volume))
     streams = peer.encode(level, 1)
     tasks: dict[str, Callable[[], Any]] = {
         "encode": partial(encode, tables="flat"),

@@ -4,9 +4,10 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from medcomp.codecs.checks import check_number
 from medcomp.codecs.contract import Codec
 from medcomp.codecs.registry import CODECS, codec_named
-from medcomp.codecs.targets import check_max_error, check_target
+from medcomp.codecs.targets import check_max_error
 from medcomp.jobs.comparison import standards
 from medcomp.jobs.comparison.results import Comparison, Target
 from medcomp.jobs.comparison.sample import take_sample
@@ -39,7 +40,7 @@ def compare_codecs(
     """`codecs` narrows ours down; the standard ones always take part."""
     chosen = sorted(set(map(codec_named, codecs)) or CODECS, key=CODECS.index)
     for ratio in ratios:
-        check_target("compare", None, ratio)
+        check_number("ratio", ratio, zero=False)
     for bound in max_errors:
         check_max_error(bound)
     bench = _set_up(source, slices, window, look_at)

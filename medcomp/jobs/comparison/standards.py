@@ -165,7 +165,7 @@ def _filling(samples: Array) -> float:
 LOSSY = {"JPEG": jpeg, "JPEG 2000": jpeg_2000, "HTJ2K": htj2k, "JPEG XL": jpeg_xl}
 
 
-def setting_for(codec: Tunable, size: float, slices: int, guess: int | None = None) -> int:
+def setting_within(codec: Tunable, size: float, slices: int, guess: int | None = None) -> int:
     """For streams of just under `size`. Without a guess, every eighth slice gives one."""
     setting = (codec.dial.lowest + codec.dial.highest) // 2 if guess is None else guess
 

@@ -91,7 +91,7 @@ def _at_ratio(name: str, make: _Maker, samples: Array, ratio: float) -> _Coded:
     codec = make(samples)
     codec = codec._replace(encode=cache(codec.encode))
     budget, guess = samples.nbytes / ratio, _guess(make, samples, ratio)
-    streams = codec.encode(standards.setting_for(codec, budget, len(samples), guess), 1)
+    streams = codec.encode(standards.setting_within(codec, budget, len(samples), guess), 1)
     size = sum(map(len, streams))
     if size > budget:
         reach = 100 * samples.nbytes // size / 100
@@ -105,7 +105,7 @@ def _guess(make: _Maker, samples: Array, ratio: float) -> int | None:
         return None
     bands = samples.compress(np.arange(samples.shape[1]) // _BAND_ROWS % 8 == 3, axis=1)
     bands.flat[0] = samples.max()  # the codecs scale their settings by it
-    return standards.setting_for(make(bands), bands.nbytes / ratio, len(bands))
+    return standards.setting_within(make(bands), bands.nbytes / ratio, len(bands))
 
 
 def _for_standards(frames: Array, lowest: int) -> Array:
