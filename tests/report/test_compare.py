@@ -117,6 +117,14 @@ def test_no_codec_wraps_around_at_black_or_white(compare, dtype):
     assert max(errors.values()) < white / 8, errors
 
 
+def test_jpeg_xl_is_as_careful_with_bright_samples_as_with_dark_ones():
+    noise = np.random.default_rng(0).normal(0, 30, (1, 64, 128))
+    samples = (noise + np.repeat([800, 3800], 64)).astype(np.uint16)
+    codec = standards.jpeg_xl(samples)
+    dark, bright = np.split(codec.decode(codec.encode(750, 1)) - samples, 2, axis=2)
+    assert bright.std() < 1.5 * dark.std() < 20
+
+
 def test_padding_counts_for_nobody(compare):
     pixels = tissue((64, 64), dtype=np.int16)
     results = []

@@ -138,28 +138,39 @@ def htj2k(samples: Array) -> Tunable:
     def encode(plane: Array, setting: int) -> bytes:
         return bytes(imagecodecs.htj2k_encode(plane, 2 ** (-setting / 100), reversible=False))
 
-    dial = Dial(100, 1000 if samples.itemsize == 1 else 1650, 0.005)
-    return _tunable(samples, encode, _decode_j2k, dial, _filling(samples))
+    if samples.itemsize == 1:
+        return _tunable(samples, encode, _decode_j2k, Dial(100, 1000, 0.005))
+    filling = 0xFFFF // max(int(samples.max()), 1)
+    return _tunable(samples, encode, _decode_j2k, Dial(100, 1650, 0.005), 1 / filling)
 
 
 def jpeg_xl(samples: Array) -> Tunable:
-    """libjxl at effort 7. Each 100 settings halve the distance, from its highest on."""
+    """libjxl at effort 7. Each 100 settings halve the distance, from its highest on.
+
+    imagecodecs declares all but 8-bit samples to be linear light, whose bright parts libjxl then
+    neglects, at a cost of up to 5 dB. So they are taken for sRGB levels, as 8-bit ones are.
+    """
+    is_wide, white = samples.itemsize > 1, max(int(samples.max()), 1)
+    light = _to_light(np.arange(white + 1) / white).astype(np.float32)
 
     def encode(plane: Array, setting: int) -> bytes:
-        distance = 25 * 2 ** (-setting / 100)
-        return bytes(
-            imagecodecs.jpegxl_encode(
-                plane, distance=distance, lossless=False, effort=7, numthreads=1
-            )
-        )
+        options = {"distance": 25 * 2 ** (-setting / 100), "effort": 7, "numthreads": 1}
+        given = light[plane] if is_wide else plane
+        return bytes(imagecodecs.jpegxl_encode(given, lossless=False, **options))
 
-    decode = partial(imagecodecs.jpegxl_decode, numthreads=1)
-    return _tunable(samples, encode, decode, Dial(0, 1128, 0.004), _filling(samples))
+    def decode(stream: bytes) -> Array:
+        decoded: Array = imagecodecs.jpegxl_decode(stream, numthreads=1)
+        return white * _from_light(decoded.clip(0, 1)) if is_wide else decoded
+
+    return _tunable(samples, encode, decode, Dial(0, 1128, 0.004))
 
 
-def _filling(samples: Array) -> float:
-    """For codecs whose settings count on samples that fill their 16 bits."""
-    return 1 if samples.itemsize == 1 else 1 / (0xFFFF // max(int(samples.max()), 1))
+def _to_light(levels: Array) -> Array:
+    return np.where(levels <= 0.04045, levels / 12.92, ((levels + 0.055) / 1.055) ** 2.4)
+
+
+def _from_light(light: Array) -> Array:
+    return np.where(light <= 0.0031308, light * 12.92, 1.055 * light ** (1 / 2.4) - 0.055)
 
 
 LOSSY = {"JPEG": jpeg, "JPEG 2000": jpeg_2000, "HTJ2K": htj2k, "JPEG XL": jpeg_xl}
