@@ -205,6 +205,16 @@ def test_a_codec_that_is_not_exact_gets_no_size(compare, monkeypatch):
     assert len(found["problems"]) == 2
 
 
+def test_a_codec_that_cannot_run_here_does_not_cost_the_page(compare, monkeypatch):
+    def refuse(*_):
+        raise medcomp.SelfTestError("tree")
+
+    monkeypatch.setattr(trials, "write_stream", refuse)
+    found = compare(RAMP, status=1)
+    assert "fails its self-test" in found["page"]
+    assert by_codec(found["lossless"])["JPEG-LS"]["bytes"] > 0
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -11,7 +11,7 @@ from medcomp.codecs.targets import check_max_error
 from medcomp.jobs.comparison import standards
 from medcomp.jobs.comparison.results import Comparison, Target
 from medcomp.jobs.comparison.sample import take_sample
-from medcomp.jobs.comparison.trials import BEYOND_BOUND, NEAR_LOSSLESS, NOT_EXACT, Bench
+from medcomp.jobs.comparison.trials import NEAR_LOSSLESS, Bench
 from medcomp.jobs.comparison.view import choose_view
 from medcomp.jobs.progress import Meter, Progress
 from medcomp.jobs.results import problem
@@ -51,7 +51,7 @@ def compare_codecs(
     with Workers(jobs) as workers:
         for trial in workers.map(lambda entry: bench.run(*entry), entries):
             (found.lossy if trial.target.option else found.lossless).append(trial)
-            if trial.ours and trial.failure in (NOT_EXACT, BEYOND_BOUND):
+            if trial.is_fault:
                 found.problems.append(problem(source, f"codec {trial.codec}: {trial.failure}"))
             meter.advance(1)
     found.lossless.sort(key=lambda trial: (bool(trial.failure), trial.size))

@@ -35,6 +35,7 @@ class Trial:
     size: int = 0
     quality: Quality | None = None
     failure: str | None = None  # why there is no stream
+    is_fault: bool = False  # that is a defect of ours, and not a limit
     shown: Array | None = None  # what the view has in place of the original
 
 

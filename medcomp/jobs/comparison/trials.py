@@ -2,21 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from medcomp.codecs.contract import TargetError
 from medcomp.codecs.stream import read_stream, write_stream
 from medcomp.coding.kernel import Array
+from medcomp.errors import MedcompError, UsageError
 from medcomp.jobs.comparison import standards
 from medcomp.jobs.comparison.results import Target, Trial
 from medcomp.jobs.comparison.sample import Sample
 from medcomp.jobs.comparison.view import View
 
 NEAR_LOSSLESS = "JPEG-LS"
-NOT_EXACT = "its stream did not decode to the same samples"
-BEYOND_BOUND = "its stream did not keep within the bound"
 
 _BAND_ROWS = 64
 
@@ -30,18 +29,20 @@ class Bench:
     view: View
 
     def run(self, codec: str, ours: bool, target: Target) -> Trial:
+        trial = partial(Trial, codec, ours, target)
         try:
             size, decoded = (self._ours if ours else self._standard)(codec, target)
-        except TargetError as error:
-            return Trial(codec, ours, target, failure=str(error).removesuffix("; lower the target"))
+        except MedcompError as error:
+            cause = str(error).removesuffix("; lower the target")
+            return trial(failure=cause, is_fault=not isinstance(error, UsageError))
         if not target.option:
             if np.array_equal(decoded, self.sample.frames):
-                return Trial(codec, ours, target, size)
-            return Trial(codec, ours, target, failure=NOT_EXACT)
+                return trial(size)
+            return trial(failure="its stream did not decode to the same samples", is_fault=ours)
         quality = self.sample.quality_of(decoded)
         if target.option == "max_error" and quality.max_error > target.value:
-            return Trial(codec, ours, target, failure=BEYOND_BOUND)
-        return Trial(codec, ours, target, size, quality, shown=self.view.cut(decoded))
+            return trial(failure="its stream did not keep within the bound", is_fault=ours)
+        return trial(size, quality, shown=self.view.cut(decoded))
 
     def _ours(self, codec: str, target: Target) -> _Coded:
         sample = self.sample

@@ -112,9 +112,10 @@ def _middle_header(source: Path) -> pydicom.Dataset | None:
         with path.open("rb") as file:
             if (header := read_header(file)) and header.unsigned_short(Tag.ROWS):
                 images.append((place_of(header, 0), path))
-    with quietly:
+    with quietly, contextlib.suppress(Exception):  # the pictures can do without it
         _, path = sorted(images)[len(images) // 2]
         return pydicom.dcmread(path, force=True, stop_before_pixels=True)
+    return None
 
 
 def _value_of(header: pydicom.Dataset, *keywords: str) -> object:
