@@ -78,6 +78,7 @@ class PackBuilder:
             way = ways[s.content] if s.kind == Kind.FILE else ((), ())
             original = originals[s.content] if s.kind == Kind.FILE else s
             derived = self._derived.get(original)
+            routes.append(self._route(original))
             entries.append(
                 Entry(
                     s.path,
@@ -89,9 +90,9 @@ class PackBuilder:
                     *way,
                     since=s.since,
                     loss=derived.loss if derived else None,
+                    route=routes[-1],
                 )
             )
-            routes.append(self._route(original))
         return Index(run, identities, self._chunks, entries, self._plan.is_lossy), routes
 
     def _add(self, chunk: Chunk, stored: bytes) -> None:

@@ -88,6 +88,7 @@ class Entry(msgspec.Struct, frozen=True, array_like=True):
     rebuilds: tuple[Rebuild, ...] = ()
     since: Run | None = None  # the run that first stored this version, in a pack that was damaged
     loss: Loss | None = None
+    route: tuple[str, str | None, str | None] | None = None  # for reports; see `pack_builder.Route`
 
     def steps(self) -> Iterator[tuple[tuple[Piece, ...], Rebuild | None]]:
         """The file from start to end: single pieces to copy, and groups to rebuild a frame from."""
