@@ -37,15 +37,15 @@ class Point(NamedTuple):
     psnr: float
 
 
-def _from_zero(volume: Array) -> Array:
-    return np.array(volume.astype(np.int32) - volume.min(), np.uint16)
+def from_zero(volume: Array) -> Array:
+    return np.array(volume.astype(np.int32) - volume.min(), f"u{volume.itemsize}")
 
 
 def _size(streams: Iterable[bytes]) -> int:
     return sum(map(len, streams))
 
 
-def _psnr(volume: Array, decoded: Array) -> float:
+def psnr(volume: Array, decoded: Array) -> float:
     """Every codec's result is clamped to the source's range."""
     lowest, highest = value_range(volume)
     errors = np.clip(decoded, lowest, highest) - volume.astype(np.float64)
@@ -69,7 +69,7 @@ def peer_psnr(volume: Array, peer: Tunable, size: float) -> float:
     if not _size(streams[0]) <= size <= 1.01 * _size(streams[1]):
         return math.nan
     first, second = (
-        Point(_size(s), _psnr(volume, peer.decode(s) + volume.min().astype(float))) for s in streams
+        Point(_size(s), psnr(volume, peer.decode(s) + volume.min().astype(float))) for s in streams
     )
     return _at_size(first, second, size)
 
@@ -88,7 +88,7 @@ def jpeg_style_tables() -> Array:
 
 def _dht(volume: Array, ratio: float, tables: str | Path) -> Point:
     stream = medcomp.encode(volume, "dht", ratio=ratio, tables=tables)
-    return Point(len(stream), _psnr(volume, medcomp.decode(stream)))
+    return Point(len(stream), psnr(volume, medcomp.decode(stream)))
 
 
 def quality(volumes: list[tuple[str, Array]], _repeats: int) -> None:
@@ -101,7 +101,7 @@ def quality(volumes: list[tuple[str, Array]], _repeats: int) -> None:
                 print(f"Measuring {name} at {ratio}:1", file=sys.stderr)
                 own, flat = _dht(volume, ratio, "ga"), _dht(volume, ratio, "flat")
                 near, styled = _dht(volume, ratio * 1.05, "flat"), _dht(volume, ratio, jpeg_style)
-                peers = (peer(_from_zero(volume)) for peer in (jpeg, jpeg_2000))
+                peers = (peer(from_zero(volume)) for peer in (jpeg, jpeg_2000))
                 others = [peer_psnr(volume, peer, own.size) for peer in peers]
                 others += [_at_size(flat, near, own.size)]
                 others += [styled.psnr + others[-1] - _at_size(flat, near, styled.size)]
@@ -117,7 +117,7 @@ def quality(volumes: list[tuple[str, Array]], _repeats: int) -> None:
 
 def _race(volume: Array, ratio: float, repeats: int) -> dict[str, float]:
     encode: Callable[..., bytes] = partial(medcomp.encode, volume, "dht", jobs=1, ratio=ratio)
-    stream, peer = encode(tables="flat"), jpeg_2000(_from_zero(volume))
+    stream, peer = encode(tables="flat"), jpeg_2000(from_zero(volume))
     level = setting_within(peer, len(stream), len(volume))
     streams = peer.encode(level, 1)
     tasks: dict[str, Callable[[], Any]] = {
@@ -155,7 +155,7 @@ def bounded(volumes: list[tuple[str, Array]], _repeats: int) -> None:
         for _, volume in volumes:
             stream = medcomp.encode(volume, codec, max_error=bound)
             largest = max(largest, abs(medcomp.decode(stream) - volume.astype(np.int32)).max())
-            peer = jpeg_ls(bound).encode(_from_zero(volume))
+            peer = jpeg_ls(bound).encode(from_zero(volume))
             ratios.append(len(stream) / _size(peer))
         sizes = (f"{ratio:.3f}" for ratio in (statistics.geometric_mean(ratios), max(ratios)))
         rows.append([codec, str(bound), str(largest), *sizes])
