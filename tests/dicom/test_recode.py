@@ -12,6 +12,7 @@ from pydicom.encaps import generate_frames
 from pydicom.pixels.encoders import RLELosslessEncoder
 
 from medcomp import DamagedError
+from medcomp.dicom import helpers
 from medcomp.dicom.encapsulated import cut_fragments
 from medcomp.dicom.frames import FrameFormat, UnsuitableError
 from medcomp.dicom.recode import jpeg_xl
@@ -139,9 +140,9 @@ def test_baseline_jpeg_shrinks_and_12_bits_are_refused():
 def test_a_library_that_crashes_or_hangs_costs_only_the_frame(monkeypatch, fault):
     stream = imagecodecs.jpeg8_encode(COLOUR[0])
     with monkeypatch.context() as patch:
-        patch.setattr(jpeg_xl, "_COMMAND", [sys.executable, "-c", fault])
-        patch.setattr(jpeg_xl, "_idle", [])
-        patch.setattr(jpeg_xl, "_PATIENCE_SECONDS", 0.5)
+        patch.setattr(helpers, "_COMMAND", [sys.executable, "-c", fault])
+        patch.setattr(helpers, "_idle", [])
+        patch.setattr(helpers, "_PATIENCE_SECONDS", 0.5)
         with pytest.raises(UnsuitableError, match="crashed or hung"):
             jpeg_xl.from_jpeg(stream)
     assert jpeg_xl.to_jpeg(jpeg_xl.from_jpeg(stream)) == stream

@@ -51,7 +51,7 @@ class Coder:
         group = len(scan.planes) if scan.interleave == 2 else 1
         limit, reset = 2 * (depth + max(8, depth)), scan.presets[4] or 64
         self._rules = _Rules(highest, near, span, (span - 1).bit_length(), limit, reset, group)
-        defaults = _default_thresholds(highest, near)
+        defaults = default_thresholds(highest, near)
         given = (preset or usual for preset, usual in zip(scan.presets[1:4], defaults, strict=True))
         edges = np.maximum.accumulate([0, near + 1, *given, 1 << 16])
         upper = np.repeat(np.arange(5, dtype=np.int8), np.diff(edges))
@@ -77,7 +77,7 @@ class Coder:
         return _code_planes(state, planes, np.zeros(len(planes), np.int64))
 
 
-def _default_thresholds(highest: int, near: int) -> list[int]:
+def default_thresholds(highest: int, near: int) -> list[int]:
     """C.2.4.1.1.1."""
     thresholds, lowest = [], near + 1
     for basic, least, slope in ((3, 2, 3), (7, 3, 5), (21, 4, 7)):

@@ -37,7 +37,7 @@ class Parameters:
     def read_to_scan(self, data: bytes, position: int) -> int | None:
         """Take in segments up to a scan's header. Returns where its data starts, if one follows."""
         try:
-            for marker, body, end in _segments(data, position):
+            for marker, body, end in segments(data, position):
                 if marker == _SCAN:
                     self._read_scan(body)
                     return end
@@ -78,13 +78,13 @@ class Parameters:
 
 
 def first_frame_marker(data: bytes) -> int:
-    for marker, _, _ in _segments(data, 0):
+    for marker, _, _ in segments(data, 0):
         if marker in _FRAMES:
             return marker
     raise DamagedError("the JPEG has no frame header")
 
 
-def _segments(data: bytes, position: int) -> Iterator[tuple[int, bytes, int]]:
+def segments(data: bytes, position: int) -> Iterator[tuple[int, bytes, int]]:
     """Each segment's marker, body and end, until the image ends or something else comes."""
     for _ in range(_MAX_SEGMENTS):
         head = data[position : position + 4]
