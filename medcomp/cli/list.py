@@ -2,7 +2,7 @@ from __future__ import annotations
 
 import dataclasses
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 
@@ -16,16 +16,26 @@ from medcomp.cli.output import (
     ratio_text,
     store_kind,
 )
+from medcomp.cli.spreadsheet import print_csv
+from medcomp.errors import UsageError
 from medcomp.jobs.endings import quality_document
 
 
-@click.command("list", short_help="Show a store's series or files.")
+class _Listing(NamedTuple):
+    name: str  # in the JSON document
+    columns: list[str]
+    records: list[dict[str, Any]]
+    other_files: int | None = None
+
+
+@click.command("list", short_help="Show or search a store's series or files.")
 @click.argument("store", type=STORE)
 @selectors
 @as_of_option
 @click.option("--files", "by_file", is_flag=True, help="A line for each file, not each series.")
 @click.option("--versions", is_flag=True, help="Like --files, with earlier versions too.")
 @click.option("--quality", is_flag=True, help="A line for each lossy slice, with its measures.")
+@click.option("--csv", "as_csv", is_flag=True, help="Print CSV that is safe in a spreadsheet.")
 @reporting
 def list_store(
     store: str,
@@ -33,95 +43,103 @@ def list_store(
     by_file: bool,
     versions: bool,
     quality: bool,
+    as_csv: bool,
     as_json: bool,
     **chosen: Any,
 ) -> bool:
-    """Show the series in STORE (or in one .mcz pack). The output holds patient data."""
+    """Show the series in STORE (or in one .mcz pack). The output holds patient data.
+
+    The same selectors choose the same files for restore, export and send.
+    """
+    if as_csv and as_json:
+        raise UsageError("give either --csv or --json")
     with medcomp.open(store, as_of=as_of) as reader:
-        files, problems = reader.files(every_version=versions, **chosen), reader.problems()
         if quality:
-            document = _list_slices(reader, files, as_json=as_json)
+            listing = _slices(reader, reader.files(every_version=versions, **chosen))
         elif by_file or versions:
-            document = _list_files(files, as_json=as_json)
+            listing = _files(reader.files(every_version=versions, **chosen))
         else:
-            document = _list_series(files, as_json=as_json)
+            listing = _series(reader, chosen)
+        problems = reader.problems()
     if as_json:
-        found = list(map(dataclasses.asdict, problems))
-        print_json({"ok": not problems, "lossy": reader.lossy, **document, "problems": found})
+        document = {"ok": not problems, "lossy": reader.lossy, listing.name: listing.records}
+        if listing.other_files is not None:
+            document["other_files"] = listing.other_files
+        print_json(document | {"problems": list(map(dataclasses.asdict, problems))})
+        return not problems
+    if as_csv:
+        print_csv(listing.columns, listing.records)
     else:
+        _PRINTERS[listing.name](listing)
+        if chosen["patient"] and not listing.records:
+            print("--patient takes an exact ID. --patient-like searches IDs and names.")
         print(store_kind(reader.lossy))
-        print_problems(problems)
+    print_problems(problems)
     return not problems
 
 
-def _list_files(files: list[medcomp.StoredFile], *, as_json: bool) -> dict[str, Any]:
-    """Like the next two, this prints a table or else returns its part of the JSON document."""
-    if as_json:
-        return {"files": [_public(f) | {"archived": f.archived.isoformat()} for f in files]}
-    rows = [(file.archived.isoformat(), f"{file.size:,}", file.path) for file in files]
-    print_table([("archived", "bytes", "path"), *rows], "<><")
-    return {}
+def _series(reader: medcomp.StoreReader, chosen: Any) -> _Listing:
+    from medcomp.jobs.listing import SeriesFacts, add_up
+    from medcomp.jobs.reader import file_rows
+
+    series, others = add_up(file_rows(reader, chosen))
+    columns = [*(field.name for field in dataclasses.fields(SeriesFacts)), "files"]
+    records = [vars(facts) | {"files": files} for facts, files in series.values()]
+    return _Listing("series", columns, records, others)
 
 
-def _list_slices(
-    reader: medcomp.StoreReader, files: list[medcomp.StoredFile], *, as_json: bool
-) -> dict[str, Any]:
-    slices = [
-        (file.path, number, found)
+def _files(files: list[medcomp.StoredFile]) -> _Listing:
+    columns = ["path", "size", "sha256", "archived", "pack"]
+    records = [
+        {name: getattr(file, name) for name in columns} | {"archived": file.archived.isoformat()}
+        for file in files
+    ]
+    return _Listing("files", columns, records)
+
+
+def _slices(reader: medcomp.StoreReader, files: list[medcomp.StoredFile]) -> _Listing:
+    records = [
+        {"path": file.path, "frame": number, **quality_document(found)}
         for file in sorted(files, key=lambda file: file.pack)
         for number, found in enumerate(reader.quality(file), 1)
     ]
-    slices.sort(key=lambda line: line[0])
-    if as_json:
-        return {"slices": [{"path": p, "frame": n, **quality_document(q)} for p, n, q in slices]}
-    rows = [(f"{q.psnr:.2f}", f"{q.ssim:.4f}", str(q.max_error), str(n), p) for p, n, q in slices]
-    print_table([("PSNR", "SSIM", "largest error", "frame", "path"), *rows], ">>>><")
-    return {}
+    records.sort(key=lambda record: record["path"])
+    return _Listing("slices", ["path", "frame", *medcomp.Quality._fields], records)
 
 
-def _list_series(files: list[medcomp.StoredFile], *, as_json: bool) -> dict[str, Any]:
-    from medcomp.jobs.reader import series_of
+def _print_series(listing: _Listing) -> None:
+    texts = {
+        "patient_id": "patient ID",
+        "patient_name": "name",
+        "study_date": "date",
+        "accession_number": "accession",
+        "study_description": "study",
+        "modality": "modality",
+        "series_description": "series",
+    }
+    rows = [(*texts.values(), "files", "bytes", "ratio", "series UID")]
+    for one in listing.records:
+        ratio = ratio_text(one["source_bytes"], one["stored_bytes"])
+        sizes = f"{one['files']:,}", f"{one['source_bytes']:,}", ratio
+        rows.append((*(one[name] for name in texts), *sizes, one["series_uid"]))
+    print_table(rows, "<" * len(texts) + ">>><")
+    others = counted(listing.other_files or 0, "other file")
+    print(f"{len(listing.records):,} series, and {others}.")
 
-    series = series_of(files)
-    others = len(files) - sum(len(one.files) for one in series)
-    if as_json:
-        listed = [_public(one) | {"files": len(one.files)} for one in series]
-        return {"series": listed, "other_files": others}
-    _print_series(series)
-    print(f"{len(series):,} series, and {counted(others, 'other file')}.")
-    return {}
+
+def _print_files(listing: _Listing) -> None:
+    rows = [(file["archived"], f"{file['size']:,}", file["path"]) for file in listing.records]
+    print_table([("archived", "bytes", "path"), *rows], "<><")
 
 
-def _print_series(series: list[medcomp.Series]) -> None:
-    rows = [
-        (
-            "patient ID",
-            "name",
-            "date",
-            "modality",
-            "description",
-            "files",
-            "bytes",
-            "ratio",
-            "series UID",
+def _print_slices(listing: _Listing) -> None:
+    rows = [("PSNR", "SSIM", "largest error", "frame", "path")]
+    for one in listing.records:
+        psnr = "inf" if one["psnr"] is None else f"{one['psnr']:.2f}"
+        rows.append(
+            (psnr, f"{one['ssim']:.4f}", str(one["max_error"]), str(one["frame"]), one["path"])
         )
-    ]
-    for one in series:
-        who = (
-            one.patient_id,
-            one.patient_name,
-            one.study_date,
-            one.modality,
-            one.series_description,
-        )
-        sizes = (
-            f"{len(one.files):,}",
-            f"{one.source_bytes:,}",
-            ratio_text(one.source_bytes, one.stored_bytes),
-        )
-        rows.append((*who, *sizes, one.series_uid))
-    print_table(rows, "<<<<<>>><")
+    print_table(rows, ">>>><")
 
 
-def _public(record: medcomp.Series | medcomp.StoredFile) -> dict[str, Any]:
-    return {name: value for name, value in vars(record).items() if not name.startswith("_")}
+_PRINTERS = {"series": _print_series, "files": _print_files, "slices": _print_slices}

@@ -62,7 +62,30 @@ as_of_option = click.option(
     help="Ignore what was archived after this time.",
 )
 selectors = _together(
-    click.option("--patient", metavar="ID", help="Only this Patient ID."),
+    click.option("--patient", metavar="ID", help="Only exactly this Patient ID."),
+    click.option(
+        "--patient-like",
+        metavar="TEXT",
+        help="Only patients whose ID or name has this text, or matches it with * and ?.",
+    ),
+    click.option(
+        "--date",
+        metavar="RANGE",
+        help="Only these study dates: 2024-03-01, 2024-03, 2020..2024 or ..2019.",
+    ),
+    click.option(
+        "--modality",
+        metavar="CODES",
+        multiple=True,
+        callback=lambda _context, _parameter, codes: ",".join(codes) if codes else None,
+        help="Only these modalities, such as CT,MR.",
+    ),
+    click.option("--accession", metavar="NUMBER", help="Only this accession number; * and ? work."),
+    click.option(
+        "--description",
+        metavar="TEXT",
+        help="Only study or series descriptions with this text; * and ? work.",
+    ),
     click.option("--study", metavar="UID", help="Only this Study Instance UID."),
     click.option("--series", metavar="UID", help="Only this Series Instance UID."),
     click.option(

@@ -1,6 +1,7 @@
 """Whose a file is. Values stay bytes in the file's character set until somebody looks at them."""
 
 import re
+from datetime import date
 
 import msgspec
 
@@ -38,6 +39,15 @@ class Identity(msgspec.Struct, frozen=True, omit_defaults=True):
                 return text.encode(errors="replace").decode()
             except (LookupError, ValueError):
                 return value.decode("latin-1")
+
+    @property
+    def day(self) -> date | None:
+        """Of the study. ACR-NEMA put dots between the parts."""
+        parts = re.fullmatch(rb"(\d{4})[.-]?(\d\d)[.-]?(\d\d)", self.study_date)
+        try:
+            return date(*map(int, parts.groups())) if parts else None
+        except ValueError:
+            return None
 
     @property
     def modality_label(self) -> str:

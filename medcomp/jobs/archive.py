@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from medcomp.codecs.registry import codec_for
 from medcomp.errors import UsageError
 from medcomp.jobs.archiver import Archiver
-from medcomp.jobs.exports import stored_name
+from medcomp.jobs.intake import stored_name
 from medcomp.jobs.log import logged_in
 from medcomp.jobs.plan import Plan
 from medcomp.jobs.progress import Progress

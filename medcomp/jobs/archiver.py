@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import IO
 
 from medcomp.jobs.estimate import estimate
-from medcomp.jobs.exports import contents
 from medcomp.jobs.filing import Filer
 from medcomp.jobs.healing import Healer
+from medcomp.jobs.intake import contents
 from medcomp.jobs.plan import OUT_OF_TIME, Plan
 from medcomp.jobs.progress import Meter, Progress
 from medcomp.jobs.results import ArchiveResult, problem

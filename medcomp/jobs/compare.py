@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from medcomp.jobs.exports import contents
+from medcomp.jobs.intake import contents
 from medcomp.jobs.progress import Meter, Progress
 from medcomp.jobs.results import Problem, VerifyResult, problem
 from medcomp.jobs.sources import Source, unreadable

@@ -1,7 +1,6 @@
 """Which of a source's files a job takes."""
 
 import os
-import re
 from dataclasses import dataclass
 from datetime import date
 
@@ -42,15 +41,6 @@ class Filters:
             return False
         if not (self.studied_before or self.studied_from):
             return True
-        studied = _date(identity.study_date)
+        studied = identity.day
         first, end = self.studied_from or date.min, self.studied_before or date.max
         return studied is not None and first <= studied < end
-
-
-def _date(value: bytes) -> date | None:
-    """ACR-NEMA put dots between the parts."""
-    parts = re.fullmatch(rb"(\d{4})[.-]?(\d\d)[.-]?(\d\d)", value)
-    try:
-        return date(*map(int, parts.groups())) if parts else None
-    except ValueError:
-        return None

@@ -8,18 +8,18 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 from medcomp.codecs.contract import Quality
-from medcomp.dicom.identity import Identity
 from medcomp.errors import DamagedError, UsageError
+from medcomp.jobs.listing import SeriesFacts, SeriesKey, add_up, series_key
 from medcomp.jobs.results import Problem
 from medcomp.jobs.visits import open_visit, pack_fault
 from medcomp.store.assembly import Assembler, UnreadError
 from medcomp.store.catalog import Catalog
 from medcomp.store.index import Kind, Loss
 from medcomp.store.rows import Row
-from medcomp.store.selection import Selection, time_of_run
+from medcomp.store.selection import Selection, Selectors, time_of_run
 from medcomp.store.storage import AnyPath
 from medcomp.store.store import Store
 from medcomp.workers import Workers
@@ -44,18 +44,7 @@ class StoredFile:
 
 
 @dataclass(frozen=True)
-class Series:
-    patient_id: str
-    patient_name: str
-    study_uid: str
-    study_date: str
-    study_description: str
-    accession_number: str
-    series_uid: str
-    series_description: str
-    modality: str
-    source_bytes: int
-    stored_bytes: int
+class Series(SeriesFacts):
     files: tuple[StoredFile, ...] = field(repr=False)
 
 
@@ -85,35 +74,16 @@ class StoreReader:
         """Whether the store gives derived images in place of its source's."""
         return self._store.lossy
 
-    def series(
-        self,
-        *,
-        patient: str | None = None,
-        study: str | None = None,
-        series: str | None = None,
-        path: str | None = None,
-    ) -> list[Series]:
+    def series(self, **selectors: Unpack[Selectors]) -> list[Series]:
         """The selected series, by patient and date."""
-        selection = Selection(
-            patient=patient, study=study, series=series, path=path, as_of=self._as_of
-        )
-        return series_of(map(_stored_file, self._rows(selection, every_version=False)))
+        return series_of(map(_stored_file, file_rows(self, selectors)))
 
     def files(
-        self,
-        *,
-        patient: str | None = None,
-        study: str | None = None,
-        series: str | None = None,
-        path: str | None = None,
-        every_version: bool = False,
+        self, *, every_version: bool = False, **selectors: Unpack[Selectors]
     ) -> list[StoredFile]:
         """The selected files, DICOM or not, by path."""
-        selection = Selection(
-            patient=patient, study=study, series=series, path=path, as_of=self._as_of
-        )
-        rows = sorted(self._rows(selection, every_version), key=lambda row: (row.path, row.run))
-        return list(map(_stored_file, rows))
+        rows = file_rows(self, selectors, every_version=every_version)
+        return list(map(_stored_file, sorted(rows, key=lambda row: (row.path, row.run))))
 
     def problems(self) -> list[Problem]:
         """The packs that are missing or have no readable index. `verify` looks deeper."""
@@ -150,10 +120,6 @@ class StoreReader:
         from medcomp.pictures.volumes import to_image
 
         return to_image(self._picture(series))
-
-    def _rows(self, selection: Selection, every_version: bool) -> Iterator[Row]:
-        rows = self._catalog.all_rows(selection, every_version=every_version)
-        return (row for row in rows if row.kind == Kind.FILE)
 
     def _find(self, path: StoredFile | AnyPath) -> Row:
         if isinstance(path, StoredFile):
@@ -213,29 +179,25 @@ def open(store: AnyPath, *, as_of: datetime | None = None, jobs: int | None = No
     return StoreReader(store, as_of=as_of, jobs=jobs)
 
 
+def file_rows(
+    reader: StoreReader, selectors: Selectors, *, every_version: bool = False
+) -> Iterator[Row]:
+    """The selected files, with no more than a pack's in memory."""
+    selection = Selection(**selectors, as_of=reader._as_of)
+    rows = reader._catalog.all_rows(selection, every_version=every_version)
+    return (row for row in rows if row.kind == Kind.FILE)
+
+
 def series_of(files: Iterable[StoredFile]) -> list[Series]:
-    groups: dict[tuple[bytes, ...], list[StoredFile]] = defaultdict(list)
+    groups: dict[SeriesKey, list[StoredFile]] = defaultdict(list)
     for file in files:
         if who := file._row.identity:
-            groups[who.patient_id, who.patient_name, who.study_uid, who.series_uid].append(file)
-    return sorted(
-        map(_series, groups.values()), key=lambda s: (s.patient_id, s.study_date, s.series_uid)
-    )
+            groups[series_key(who)].append(file)
+    sums, _ = add_up(file._row for group in groups.values() for file in group)
+    return [Series(**vars(facts), files=tuple(groups[key])) for key, (facts, _) in sums.items()]
 
 
 def _stored_file(row: Row) -> StoredFile:
     return StoredFile(
         os.fsdecode(row.path), row.size, row.content.hex(), time_of_run(row.run), row.pack, row
-    )
-
-
-def _series(files: list[StoredFile]) -> Series:
-    rows = [file._row for file in files]
-    who = rows[0].identity or Identity()
-    names = set(Identity.__struct_fields__) - {"character_set"}
-    return Series(
-        **{name: who.text(getattr(who, name)) for name in names},
-        source_bytes=sum(row.size for row in rows),
-        stored_bytes=sum(row.stored for row in rows),
-        files=tuple(files),
     )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from functools import partial
 from pathlib import Path
+from typing import Unpack
 
 from medcomp.errors import UsageError, cause_of
 from medcomp.jobs.destination import Destination
@@ -17,7 +18,7 @@ from medcomp.store.assembly import FAULTS, Assembler
 from medcomp.store.catalog import Catalog
 from medcomp.store.index import Index, Kind
 from medcomp.store.rows import Row
-from medcomp.store.selection import Selection
+from medcomp.store.selection import Selection, Selectors
 from medcomp.store.storage import AnyPath, is_inside, is_url
 from medcomp.store.store import Store
 from medcomp.workers import Workers
@@ -38,20 +39,17 @@ def restore(
     store: AnyPath,
     dest: AnyPath,
     *,
-    patient: str | None = None,
-    study: str | None = None,
-    series: str | None = None,
-    path: str | None = None,
     as_of: datetime | None = None,
     overwrite: bool = False,
     jobs: int | None = None,
     progress: Progress | None = None,
+    **selectors: Unpack[Selectors],
 ) -> RestoreResult:
     """Restore the newest version of each selected file, or the newest at the time `as_of`.
 
     A different file that is in the way is kept and reported, unless `overwrite` is set.
     """
-    selection = Selection(patient=patient, study=study, series=series, path=path, as_of=as_of)
+    selection = Selection(**selectors, as_of=as_of)
     opened, result = Store(store), RestoreResult()
     result.lossy = opened.lossy
     if is_url(dest):

@@ -15,7 +15,7 @@ from typing import Any
 from medcomp.errors import MedcompError, UsageError, cause_of
 from medcomp.jobs.archive import Export, archive_all
 from medcomp.jobs.endings import at_the_end, error_document, explain, result_document
-from medcomp.jobs.exports import stored_name
+from medcomp.jobs.intake import stored_name
 from medcomp.jobs.job_file import Job
 from medcomp.jobs.log import append, logged
 from medcomp.jobs.plan import Plan

@@ -5,18 +5,19 @@ import time
 from collections.abc import Iterator
 from datetime import timedelta
 from pathlib import Path
+from typing import Unpack
 
 from medcomp.errors import UsageError
 from medcomp.jobs.checks import Check, TimedCheck, note_check
 from medcomp.jobs.compare import compare_source
-from medcomp.jobs.exports import stored_name
+from medcomp.jobs.intake import stored_name
 from medcomp.jobs.log import logged_in
 from medcomp.jobs.progress import Meter, Progress
 from medcomp.jobs.results import VerifyResult, problem
 from medcomp.jobs.runner import Runner, open_runner
 from medcomp.jobs.visits import count_rows, selected_packs
 from medcomp.store.catalog import Catalog
-from medcomp.store.selection import Selection
+from medcomp.store.selection import Selection, Selectors
 from medcomp.store.storage import AnyPath
 from medcomp.store.store import MARKER, Store
 
@@ -27,14 +28,11 @@ def verify(
     quick: bool = False,
     against: AnyPath | None = None,
     name: str | None = None,
-    patient: str | None = None,
-    study: str | None = None,
-    series: str | None = None,
-    path: str | None = None,
     budget: timedelta | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
+    **selectors: Unpack[Selectors],
 ) -> VerifyResult:
     """Decode every stored version of the selected files, and check its SHA-256.
 
@@ -44,7 +42,7 @@ def verify(
     is up.
     """
     deadline = math.inf if budget is None else time.time() + budget.total_seconds()
-    selection = Selection(patient=patient, study=study, series=series, path=path)
+    selection = Selection(**selectors)
     if budget is not None and (against is not None or not selection.is_everything):
         raise UsageError("a time budget rolls through the whole store; drop the other conditions")
     opened, result = Store(store), VerifyResult(quick=quick)

@@ -1,6 +1,7 @@
 """What is in which pack, and which version of a path is the newest. Rebuilt from the packs."""
 
 import functools
+import itertools
 import os
 import sqlite3
 import time
@@ -63,8 +64,13 @@ class Catalog:
                     sizes[name] = sizes.get(name, 0) + values[2]
             return sizes
 
-        found = dict.fromkeys(self._unknown(), 0) | self._database.run(add_up)
-        return dict(sorted(found.items()))
+        if selection.search:
+            found: dict[str, int] = {}
+            for row in self.all_rows(selection, every_version=every_version):
+                found[row.pack] = found.get(row.pack, 0) + row.size
+        else:
+            found = self._database.run(add_up)
+        return dict(sorted((dict.fromkeys(self._unknown(), 0) | found).items()))
 
     def troubled(self) -> list[str]:
         """The packs that are missing or unreadable, or failed their last check."""
@@ -88,10 +94,14 @@ class Catalog:
         return bool(self._query(tuple, f"SELECT 1 WHERE {sql.PACK_ID}", pack=os.fsencode(pack)))
 
     def rows(self, pack: str, selection: Selection, *, every_version: bool = False) -> list[Row]:
-        query = f"{sql.ROWS} WHERE p.name = :pack AND {sql.wanted(every_version)} ORDER BY e.number"
+        wanted = sql.wanted(every_version or bool(selection.search))
+        query = f"{sql.ROWS} WHERE p.name = :pack AND {wanted} ORDER BY e.number"
         rows = self._query(
             sql.row_in, query, pack=os.fsencode(pack), **sql.parameters_of(selection)
         )
+        if selection.search:
+            rows = [row for row in rows if selection.matches(row.path, row.identity)]
+            rows = [row for row in rows if every_version or self._is_newest(row, selection)]
         return [
             row
             for row in rows
@@ -100,10 +110,7 @@ class Catalog:
         ]
 
     def all_rows(self, selection: Selection, *, every_version: bool = False) -> Iterator[Row]:
-        query = "SELECT name FROM packs"
-        if selection.is_by_identity:
-            query = f"SELECT name FROM identities i JOIN packs ON id = pack WHERE {sql.CHOSEN}"
-        for pack in sorted(set(self._query(sql.name_in, query, **sql.parameters_of(selection)))):
+        for pack in sorted(self._candidates(selection)):
             yield from self.rows(pack, selection, every_version=every_version)
 
     def versions(self, path: bytes) -> list[Row]:
@@ -222,6 +229,28 @@ class Catalog:
         """`read` checks and converts each row, and fails where the database can still recover."""
         return self._database.run(
             lambda connection: list(map(read, connection.execute(query, parameters)))
+        )
+
+    def _candidates(self, selection: Selection) -> set[str]:
+        """The packs that may hold something selected."""
+        if not selection.is_by_identity:
+            return set(self._query(sql.name_in, "SELECT name FROM packs"))
+        query = f"SELECT name, packed FROM identities i JOIN packs ON id = pack WHERE {sql.CHOSEN}"
+        return self._database.run(
+            lambda connection: {
+                sql.name_in(values)
+                for values in connection.execute(query, sql.parameters_of(selection))
+                if not selection.search or selection.search.finds(sql.identity_in(values[1]))
+            }
+        )
+
+    def _is_newest(self, row: Row, selection: Selection) -> bool:
+        """Among the selected versions of its path."""
+        return all(
+            other.run > selection.last_run or not selection.matches(other.path, other.identity)
+            for other in itertools.takewhile(
+                lambda other: other.pack != row.pack, reversed(self.versions(row.path))
+            )
         )
 
     def _lost_its_folder(self, path: bytes, run: int, selection: Selection) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 
+from medcomp.dicom.identity import Identity
 from medcomp.store.pack import Pack
 from medcomp.store.rows import Row, rows_of
 from medcomp.store.selection import Selection
@@ -123,6 +124,10 @@ def name_in(values: tuple[Any, ...]) -> str:
     if b"\0" in values[0]:
         raise ValueError("not a name")
     return os.fsdecode(values[0])
+
+
+def identity_in(packed: bytes) -> Identity:
+    return msgspec.msgpack.decode(packed, type=Identity)
 
 
 def row_in(values: tuple[Any, ...]) -> Row:

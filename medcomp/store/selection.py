@@ -2,24 +2,54 @@
 
 import fnmatch
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
+from typing import TypedDict
 
 from medcomp.dicom.identity import Identity
+from medcomp.errors import UsageError
+from medcomp.store.search import Search
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
+
+
+class Selectors(TypedDict, total=False):
+    """The keywords with which a job's caller chooses files. See `Selection`."""
+
+    patient: str | None
+    study: str | None
+    series: str | None
+    path: str | None
+    patient_like: str | None
+    date: str | None
+    modality: str | None
+    accession: str | None
+    description: str | None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Selection:
     """A file must meet every condition that is given."""
 
-    patient: str | None = None
+    patient: str | None = None  # like the next two, an exact value
     study: str | None = None
     series: str | None = None
     path: str | None = None  # a glob for the stored path, or for a folder above it
+    patient_like: str | None = None  # like the next four, part of a `Search`
+    date: str | None = None
+    modality: str | None = None
+    accession: str | None = None
+    description: str | None = None
     as_of: datetime | None = None  # ignore what was archived later
+    search: Search | None = field(init=False)
+
+    def __post_init__(self) -> None:
+        terms = self.patient_like, self.date, self.modality, self.accession, self.description
+        if not all(isinstance(term, str | None) for term in terms):
+            raise UsageError('a selector is a string, such as "CT,MR" or "2020..2024-06"')
+        is_search = any(term is not None for term in terms)
+        object.__setattr__(self, "search", Search.parse(*terms) if is_search else None)
 
     @property
     def is_everything(self) -> bool:
@@ -27,7 +57,7 @@ class Selection:
 
     @property
     def is_by_identity(self) -> bool:
-        return (self.patient, self.study, self.series) != (None, None, None)
+        return (self.patient, self.study, self.series, self.search) != (None,) * 4
 
     @property
     def last_run(self) -> int:
@@ -40,7 +70,7 @@ class Selection:
 
     def matches(self, path: bytes, identity: Identity | None) -> bool:
         if self.is_by_identity:
-            if (who := identity) is None:
+            if (who := identity) is None or (self.search and not self.search.finds(who)):
                 return False
             wanted = self.patient, self.study, self.series
             values = who.patient_id, who.study_uid, who.series_uid
