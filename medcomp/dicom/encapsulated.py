@@ -1,8 +1,9 @@
 """Finds the frames in encapsulated pixel data (PS3.5 annex A.4), and joins and cuts fragments."""
 
+import itertools
 import struct
 from collections.abc import Iterator
-from typing import BinaryIO
+from typing import IO
 
 from medcomp.dicom.frames import Frame, UnsuitableError
 from medcomp.dicom.native import declared_format
@@ -12,30 +13,28 @@ from medcomp.dicom.walker import MAX_FRAMES, Header
 from medcomp.errors import DamagedError
 
 JPEG_START = b"\xff\xd8\xff"
+JPEG_2000_STARTS = (b"\xff\x4f\xff\x51", b"\0\0\0\x0cjP")
+JPEG_XL_STARTS = (b"\xff\x0a", b"\0\0\0\x0cJXL ")
+CODESTREAM_STARTS = (JPEG_START, *JPEG_2000_STARTS, *JPEG_XL_STARTS)
 MAX_FRAME_BYTES = 1 << 27  # compressed or decoded
 
 _ITEM = b"\xfe\xff\x00\xe0"
 _SEQUENCE_END = b"\xfe\xff\xdd\xe0"
 _RLE = b"1.2.840.10008.1.2.5"
-_JPEG_2000_STARTS = (b"\xff\x4f\xff\x51", b"\0\0\0\x0cjP")
 _MAX_FRAGMENTS = 1 << 22
 
 
 def encapsulated_frames(
-    file: BinaryIO, header: Header, places: list[Place], size: int
+    file: IO[bytes], header: Header, places: list[Place], size: int
 ) -> tuple[list[Frame], bool]:
     """The frames that may be recoded, and whether the pixel data is complete.
 
     The offset table and Number of Frames can be wrong, so a frame starts with each codestream.
     """
-    items = list(_items(file, header.pixel_offset, size))
-    complete = bool(items) and items[-1][2] == _SEQUENCE_END
-    fragments = items[1 : -1 if complete else None]
-    if items and items[0][2].startswith(JPEG_START):  # the offset table's item is missing
-        fragments.insert(0, items[0])
+    fragments, complete = _fragments(file, header.pixel_offset, size)
     if not fragments:
         return [], False
-    if fragments[0][2].startswith(_JPEG_2000_STARTS):
+    if fragments[0][2].startswith(JPEG_2000_STARTS):
         raise UnsuitableError("JPEG 2000 cannot be written again exactly")
     if fragments[0][2].startswith(JPEG_START):
         starts = [offset for offset, _, start in fragments if start.startswith(JPEG_START)]
@@ -50,6 +49,18 @@ def encapsulated_frames(
         Frame(start, end - start, frame_format, places[min(number, len(places) - 1)])
         for number, (start, end) in enumerate(zip(starts[:MAX_FRAMES], ends, strict=False))
     ], complete
+
+
+def frame_bounds(file: IO[bytes], position: int, size: int, declared: int) -> list[tuple[int, int]]:
+    """Where each frame's items start and end, in any compression. There is at least one."""
+    fragments = [f for f in _fragments(file, position, size)[0] if f[2]]
+    if not fragments:
+        raise DamagedError("its pixel data holds no whole frame")
+    starts = [offset for offset, _, _ in fragments]
+    magic = next((m for m in CODESTREAM_STARTS if fragments[0][2].startswith(m)), None)
+    if magic and len(fragments) != declared:
+        starts = [offset for offset, _, start in fragments if start.startswith(magic)]
+    return list(itertools.pairwise([*starts, fragments[-1][1]]))
 
 
 def join_fragments(items: bytes) -> tuple[bytes, list[int]]:
@@ -73,7 +84,19 @@ def cut_fragments(codestream: bytes, lengths: list[int]) -> bytes:
     return b"".join(items)
 
 
-def _items(file: BinaryIO, position: int, size: int) -> Iterator[tuple[int, int, bytes]]:
+def _fragments(
+    file: IO[bytes], position: int, size: int
+) -> tuple[list[tuple[int, int, bytes]], bool]:
+    """The items after the offset table, and whether the delimiter follows them."""
+    items = list(read_items(file, position, size))
+    complete = bool(items) and items[-1][2] == _SEQUENCE_END
+    fragments = items[1 : -1 if complete else None]
+    if items and items[0][2].startswith(JPEG_START):  # the offset table's item is missing
+        fragments.insert(0, items[0])
+    return fragments, complete
+
+
+def read_items(file: IO[bytes], position: int, size: int) -> Iterator[tuple[int, int, bytes]]:
     """Each whole item's start, end and first bytes, and then the delimiter if it is there."""
     for _ in range(_MAX_FRAGMENTS):
         file.seek(position)

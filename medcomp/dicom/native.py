@@ -10,11 +10,15 @@ _FLOAT_BITS = {tags.FLOAT_PIXEL_DATA: 32, tags.DOUBLE_PIXEL_DATA: 64}
 _MOST_CHANNELS = 4
 
 
+def bits_allocated(header: Header) -> int:
+    return _FLOAT_BITS.get(header.pixel_tag or 0) or header.unsigned_short(Tag.BITS_ALLOCATED)
+
+
 def declared_format(header: Header) -> FrameFormat:
     """One whole frame, with its channels interleaved."""
     height, width = header.unsigned_short(Tag.ROWS), header.unsigned_short(Tag.COLUMNS)
     channels = header.unsigned_short(Tag.SAMPLES_PER_PIXEL) or 1
-    bits = _FLOAT_BITS.get(header.pixel_tag or 0) or header.unsigned_short(Tag.BITS_ALLOCATED)
+    bits = bits_allocated(header)
     if not height * width or channels > _MOST_CHANNELS or bits not in (1, 8, 16, 32, 64):
         raise UnsuitableError("the header describes no known pixel layout")
     if bits == 1:

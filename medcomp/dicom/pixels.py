@@ -1,54 +1,44 @@
 """Pixel values as people use them. Restoring and lossless archiving never come here."""
 
-from collections.abc import Callable
-from typing import Any
+import io
+from collections.abc import Iterator
 
-import imagecodecs
 import numpy as np
-import pydicom
-from pydicom import uid
-from pydicom.encaps import generate_frames
 
 from medcomp.coding.kernel import Array
-from medcomp.dicom.datasets import read_dataset, syntax_of
-from medcomp.dicom.quiet import quietly
-from medcomp.errors import UsageError
+from medcomp.dicom.frames import UnsuitableError
+from medcomp.dicom.opened import open_dicom
+from medcomp.dicom.samples import Frames
+from medcomp.errors import DamagedError, UsageError
 
-_DECODER_NAMES = {
-    **dict.fromkeys(uid.JPEGTransferSyntaxes, "jpeg_decode"),
-    **dict.fromkeys([uid.JPEGLossless, uid.JPEGLosslessSV1], "jpegsof3_decode"),
-    **dict.fromkeys(uid.JPEGLSTransferSyntaxes, "jpegls_decode"),
-    **dict.fromkeys(uid.JPEG2000TransferSyntaxes, "jpeg2k_decode"),
-}
+# PS3.3 C.7.6.3.1.2, inverted.
+_YBR_TO_RGB = np.array([[1, 1, 1], [0, -0.344136, 1.772], [1.402, -0.714136, 0]], np.float32)
 
 
 def stored_values(content: bytes, name: str) -> Array:
     """A file's frames before rescaling, as [frame, row, column], and [channel] for colour."""
     try:
-        with quietly:
-            return _decode(read_dataset(content))
-    except Exception as error:  # decoders raise all sorts, and their messages may quote headers
-        raise UsageError(f"{name}: its pixels cannot be decoded ({type(error).__name__})") from None
+        if not (source := open_dicom(io.BytesIO(content))):
+            raise UnsuitableError("it is not DICOM")
+        with source.inflated() as (file, header):
+            return np.stack(list(each_frame(Frames(file, header))))
+    except (DamagedError, UnsuitableError) as error:
+        raise UsageError(f"{name}: its pixels cannot be decoded: {error}") from None
 
 
-def _decode(dataset: pydicom.Dataset) -> Array:
-    dataset.file_meta.TransferSyntaxUID = syntax_of(dataset)
-    channels = int(dataset.get("SamplesPerPixel") or 1)
-    shape = (-1, dataset.Rows, dataset.Columns, *([channels] if channels > 1 else []))
-    if name := _DECODER_NAMES.get(dataset.file_meta.TransferSyntaxUID):
-        values = _decode_codestreams(dataset, getattr(imagecodecs, name))
-    else:
-        values = dataset.pixel_array
-    return values.reshape(shape).astype(values.dtype.newbyteorder("="), copy=False)
+def each_frame(frames: Frames) -> Iterator[Array]:
+    """Stored values, with luminance and chrominance as RGB."""
+    layout = frames.layout
+    for words in frames:
+        values = layout.values(words)
+        if layout.photometric.startswith(b"YBR") and layout.channels == 3:
+            values = _to_rgb(values, layout.stored, partial=b"PARTIAL" in layout.photometric)
+        yield values
 
 
-def _decode_codestreams(dataset: pydicom.Dataset, decode: Callable[[bytes], Any]) -> Array:
-    count = int(dataset.get("NumberOfFrames") or 1)
-    values = np.stack(
-        [decode(f) for f in generate_frames(dataset.PixelData, number_of_frames=count)]
-    )
-    size = max(values.itemsize, dataset.BitsAllocated // 8)
-    spare = 8 * size - dataset.BitsStored
-    values = values.astype(f"{'i' if dataset.get('PixelRepresentation') else 'u'}{size}")
-    extended: Array = values << spare >> spare  # JPEG codestreams do not carry the sign
-    return extended
+def _to_rgb(values: Array, bits: int, *, partial: bool) -> Array:
+    centred = values - np.array([partial << bits >> 4, 1 << bits - 1, 1 << bits - 1], np.float32)
+    if partial:
+        centred *= np.array([255 / 219, 255 / 224, 255 / 224], np.float32)
+    rgb: Array = np.clip(np.floor(centred @ _YBR_TO_RGB + 0.5), 0, (1 << bits) - 1)
+    return rgb.astype(values.dtype)

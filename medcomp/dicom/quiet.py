@@ -1,6 +1,7 @@
-"""Hides pydicom's warnings, which may quote a header."""
+"""Hides the warnings and log records of pydicom and pynetdicom, which may quote a header."""
 
 import contextlib
+import logging
 import threading
 import warnings
 
@@ -17,6 +18,9 @@ class _Quiet:
         with self._lock:
             if not self._entered:
                 self._filters.enter_context(warnings.catch_warnings(action="ignore"))
+                for log in map(logging.getLogger, ("pydicom", "pynetdicom")):
+                    self._filters.callback(setattr, log, "propagate", log.propagate)
+                    log.propagate = False
             self._entered += 1
 
     def __exit__(self, *_: object) -> None:

@@ -8,7 +8,7 @@ import contextlib
 import struct
 import zlib
 from dataclasses import dataclass, field
-from typing import BinaryIO, TypeAlias
+from typing import IO, TypeAlias
 
 from medcomp.dicom import tags
 from medcomp.dicom.tags import Tag
@@ -23,12 +23,12 @@ MAX_FRAMES = 1 << 17
 _FIRST_READ = 1 << 15
 _LONGEST_VALUE = 256
 _WANTED = frozenset(map(int, Tag))
-_PIXEL_TAGS = frozenset({tags.PIXEL_DATA, tags.FLOAT_PIXEL_DATA, tags.DOUBLE_PIXEL_DATA})
+PIXEL_TAGS = frozenset({tags.PIXEL_DATA, tags.FLOAT_PIXEL_DATA, tags.DOUBLE_PIXEL_DATA})
 _DEFLATED = (b"1.2.840.10008.1.2.1.99", b"1.2.840.10008.1.2.4.95", b"1.2.840.10008.1.2.4.205")
 _BIG_ENDIAN = b"1.2.840.10008.1.2.2"
 _SHORT_VRS = frozenset(b"AE AS AT CS DA DS DT FD FL IS LO LT PN SH SL SS ST TM UI UL US".split())
-_LONG_VRS = frozenset(b"OB OD OF OL OV OW SQ SV UC UN UR UT UV".split())
-_VRS = _SHORT_VRS | _LONG_VRS
+LONG_VRS = frozenset(b"OB OD OF OL OV OW SQ SV UC UN UR UT UV".split())
+VRS = _SHORT_VRS | LONG_VRS
 
 
 @dataclass
@@ -36,6 +36,9 @@ class Header:
     elements: Elements = field(default_factory=dict)
     shared_groups: Elements = field(default_factory=dict)
     frame_groups: list[Elements] = field(default_factory=list)
+    meta_start: int = 0
+    start: int = 0  # of the data set
+    explicit: bool = False
     big_endian: bool = False
     deflated: bool = False
     pixel_tag: int | None = None
@@ -61,14 +64,14 @@ class _NonsenseError(Exception):
     pass
 
 
-def read_header(file: BinaryIO) -> Header | None:
+def read_header(file: IO[bytes]) -> Header | None:
     """Read from the start of `file`, little further than needed. None if it is not DICOM."""
     data = file.read(_FIRST_READ)
     start = _first_element(data)
     if start is None:
         return None
     while True:
-        header = Header()
+        header = Header(meta_start=start)
         try:
             _walk_file(data, start, header)
         except struct.error:  # ran past the end
@@ -95,12 +98,13 @@ def _walk_file(data: bytes, position: int, header: Header) -> None:
         if tag in _WANTED:
             header.elements[tag] = meta.value(position, length)
         position += length
-    syntax = header.text(Tag.TRANSFER_SYNTAX)
+    header.start, syntax = position, header.text(Tag.TRANSFER_SYNTAX)
     if syntax in _DEFLATED:
+        header.deflated = True
         inflated = zlib.decompressobj(-zlib.MAX_WBITS).decompress(data[position:], 1 << 20)
-        with contextlib.suppress(struct.error):
+        with contextlib.suppress(struct.error, _NonsenseError):
             _Walker(inflated, big_endian=False).top_level(0, header)
-        header.deflated, header.pixel_tag = True, None  # its offset is not in the file
+        header.pixel_tag = None  # its offset is not in the file
         return
     low, high = struct.unpack_from("BB", data, position)
     header.big_endian = high > low or (high == low and syntax == _BIG_ENDIAN)
@@ -121,17 +125,17 @@ class _Walker:
         if explicit and group != 0xFFFE:
             if vr in _SHORT_VRS:
                 return tag, position + 8, length
-            if vr in _LONG_VRS:
+            if vr in LONG_VRS:
                 return tag, position + 12, self._unpack_length(self._data, position + 8)[0]
         if not tag and not length and vr == b"\0\0":
             raise _NonsenseError  # zero fill
         return tag, position + 8, self._unpack_length(self._data, position + 4)[0]
 
     def top_level(self, position: int, header: Header) -> None:
-        explicit = self._looks_explicit(position)
+        header.explicit = explicit = self._looks_explicit(position)
         while True:
             tag, position, length = self.element(position, explicit=explicit)
-            if tag in _PIXEL_TAGS:
+            if tag in PIXEL_TAGS:
                 header.pixel_tag, header.pixel_offset, header.pixel_length = tag, position, length
                 header.pixel_vr = self._data[position - 8 : position - 6] if explicit else b""
                 return
@@ -180,7 +184,7 @@ class _Walker:
             tag, position, length = self.element(position, explicit=explicit)
             if tag == tags.ITEM_END:
                 return position, found
-            if tag in _PIXEL_TAGS and length == UNDEFINED_LENGTH:
+            if tag in PIXEL_TAGS and length == UNDEFINED_LENGTH:
                 position = self._skip_fragments(position)
             elif tag in tags.FUNCTIONAL_GROUPS or length == UNDEFINED_LENGTH:
                 position, items = self._sequence(position, length, explicit, depth + 1)
@@ -201,7 +205,7 @@ class _Walker:
             position += length
 
     def _looks_explicit(self, position: int) -> bool:
-        return self._data[position + 4 : position + 6] in _VRS
+        return self._data[position + 4 : position + 6] in VRS
 
     def value(self, position: int, length: int) -> bytes:
         return self._data[position : position + min(length, _LONGEST_VALUE)]

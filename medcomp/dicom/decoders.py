@@ -1,0 +1,106 @@
+"""Compressed frames as samples. A frame's own bytes choose the decoder."""
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+
+from medcomp.coding.kernel import Array
+from medcomp.dicom.encapsulated import JPEG_2000_STARTS, JPEG_START, JPEG_XL_STARTS
+from medcomp.dicom.frames import UnsuitableError
+from medcomp.dicom.helpers import CrashError, RefusalError, in_helper
+from medcomp.dicom.recode import jpeg, markers
+from medcomp.errors import DamagedError
+
+UNDECODABLE = "a compressed frame cannot be decoded"
+
+_JFIF, _ADOBE = 0xE0, 0xEE
+_END = b"\xff\xd9"
+_CODING_STYLE = 0x52
+
+
+class Traits(NamedTuple):
+    """What a codestream says of itself."""
+
+    lossy: bool = False
+    to_rgb: bool = False  # it holds luminance and chrominance, and is decoded to RGB
+
+
+def traits_of(codestream: bytes, photometric: bytes) -> Traits:
+    with contextlib.suppress(IndexError, ValueError, UnsuitableError):
+        if codestream.startswith(JPEG_2000_STARTS):  # T.800 A.6.1
+            segments = markers.segments(codestream, codestream.index(JPEG_2000_STARTS[0]) + 2)
+            for marker, body, _ in segments:
+                if marker == _CODING_STYLE:
+                    return Traits(lossy=body[9] == 0, to_rgb=body[4] == 1)
+        elif codestream.startswith(JPEG_START):
+            process = markers.first_frame_marker(codestream)
+            if process == markers.JPEG_LS:
+                return Traits(lossy=_first_scan(codestream).selector > 0)
+            if process != markers.LOSSLESS:
+                return Traits(lossy=True, to_rgb=_is_ycbcr(codestream, process, photometric))
+    return Traits(to_rgb=codestream.startswith(JPEG_XL_STARTS))
+
+
+def decode_frame(codestream: bytes, shape: tuple[int, ...], traits: Traits) -> Array:
+    """Samples of the given shape, which has any channels last."""
+    options = {}
+    if codestream.startswith(JPEG_2000_STARTS):
+        library = "jpeg2k"
+    elif codestream.startswith(JPEG_XL_STARTS):
+        library = "jpegxl"
+    elif (process := markers.first_frame_marker(codestream)) == markers.LOSSLESS:
+        return _decode_lossless(codestream, shape)
+    elif process == markers.JPEG_LS:
+        library = "jpegls"
+    elif process not in markers.BASELINE:
+        raise UnsuitableError("it uses a retired JPEG process")
+    elif _END not in codestream[codestream.rfind(b"\xff\xda") :]:
+        raise DamagedError("a compressed frame is cut short")  # libjpeg would fill it with grey
+    else:
+        library = "jpeg8"
+        if len(shape) == 3:
+            options = {"colorspace": "YCbCr" if traits.to_rgb else "RGB", "outcolorspace": "RGB"}
+    try:
+        return in_helper(_decode, library, codestream, shape, options)
+    except CrashError:
+        raise DamagedError("a compressed frame made its decoder crash or hang") from None
+    except RefusalError:
+        raise DamagedError(UNDECODABLE) from None
+
+
+def _decode(
+    library: str, codestream: bytes, shape: tuple[int, ...], options: dict[str, str]
+) -> Array:
+    import imagecodecs
+
+    samples: Array = getattr(imagecodecs, f"{library}_decode")(codestream, **options)
+    if samples.shape != shape or samples.dtype.kind not in "biu":
+        raise ValueError
+    return samples
+
+
+def _decode_lossless(codestream: bytes, shape: tuple[int, ...]) -> Array:
+    """With medcomp's own decoder, which notices damage that the libraries paint over."""
+    scan = _first_scan(codestream)
+    if (scan.height, scan.width, len(scan.components)) != (*shape, 1)[:3]:
+        raise DamagedError(UNDECODABLE)
+    _, planes = jpeg.take_apart(codestream, int(np.prod(shape)))
+    return np.moveaxis(planes << scan.point_transform, 0, -1).reshape(shape)
+
+
+def _first_scan(codestream: bytes) -> markers.Parameters:
+    parameters = markers.Parameters()
+    parameters.read_to_scan(codestream, 0)
+    return parameters
+
+
+def _is_ycbcr(codestream: bytes, process: int, photometric: bytes) -> bool:
+    """The markers count for more than the header, which is often wrong here (PS3.5 8.2.1)."""
+    found = {marker: body for marker, body, _ in markers.segments(codestream, 0)}
+    components, sampling = found[process][6::3], found[process][7::3]
+    if len(components) != 3 or components.upper() == b"RGB":
+        return False
+    if found.get(_ADOBE, b"").startswith(b"Adobe"):
+        return found[_ADOBE][11:12] != b"\0"
+    return photometric != b"RGB" or _JFIF in found or len(set(sampling)) > 1
