@@ -1,9 +1,11 @@
-"""A Dask cluster and an S3 server on 127.0.0.1, for benchmarks and tests."""
+"""A Dask cluster, an S3 server and DICOM receivers on 127.0.0.1, for benchmarks and tests."""
 
 import contextlib
 import json
 import logging
 import os
+import shutil
+import socket
 import subprocess
 import sys
 import tempfile
@@ -11,6 +13,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from http.client import HTTPConnection
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -123,3 +126,87 @@ def s3_server() -> Iterator[S3Server]:
         finally:
             server.shutdown()
             server.server_close()
+
+
+@dataclass
+class DicomServer:
+    port: int
+    folder: Path  # what storescp has received
+    http_port: int = 0
+
+    def get(self, path: str) -> bytes:
+        """From Orthanc's REST interface."""
+        with contextlib.closing(
+            HTTPConnection("127.0.0.1", self.http_port, _START_SECONDS)
+        ) as http:
+            http.request("GET", path)
+            return http.getresponse().read()
+
+
+def system_tool(name: str) -> str | None:
+    """pynetdicom installs scripts with the names of DCMTK's programs, and these do not count."""
+    for folder in (*os.get_exec_path(), "/usr/sbin"):
+        if found := shutil.which(name, path=folder):
+            with open(found, "rb") as file:
+                if file.read(2) != b"#!":
+                    return found
+    return None
+
+
+@contextlib.contextmanager
+def storescp(*options: str | Path) -> Iterator[DicomServer]:
+    """DCMTK's receiver. It cannot be bound to one address, so it lives only briefly."""
+    with tempfile.TemporaryDirectory() as folder:
+        server = DicomServer(free_port(), Path(folder))
+        with _serving("storescp", [*options, "-dhl", "-od", folder, str(server.port)], server.port):
+            yield server
+
+
+@contextlib.contextmanager
+def orthanc(**settings: object) -> Iterator[DicomServer]:
+    """It cannot be bound either, but refuses HTTP from elsewhere, and other AE titles than ours."""
+    with tempfile.TemporaryDirectory() as folder:
+        server = DicomServer(free_port(), Path(folder), free_port())
+        configuration = {
+            "StorageDirectory": folder,
+            "IndexDirectory": folder,
+            "Plugins": [],
+            "HttpPort": server.http_port,
+            "RemoteAccessAllowed": False,
+            "DicomPort": server.port,
+            "DicomAet": "ORTHANC",
+            "DicomCheckCalledAet": True,
+            "DicomAlwaysAllowStore": False,
+            "DicomCheckModalityHost": True,
+            "DicomModalities": {"medcomp": ["MEDCOMP", "127.0.0.1", server.port]},
+            "SyncStorageArea": False,
+        }
+        (file := Path(folder, "orthanc.json")).write_text(json.dumps(configuration | settings))
+        with _serving("Orthanc", [file], server.port, server.http_port):
+            yield server
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return int(listener.getsockname()[1])
+
+
+@contextlib.contextmanager
+def _serving(tool: str, arguments: list[str | Path], *ports: int) -> Iterator[None]:
+    def is_listening() -> bool:
+        if process.poll() is not None:
+            raise ChildProcessError(f"{tool} did not start")
+        with contextlib.suppress(ConnectionError):
+            for port in ports:
+                socket.create_connection(("127.0.0.1", port)).close()
+            return True
+        return False
+
+    command, silent = [system_tool(tool) or tool, *arguments], subprocess.DEVNULL
+    environment = os.environ | {"TCP_NODELAY": "1"}
+    with subprocess.Popen(command, stdout=silent, stderr=silent, env=environment) as process:
+        try:
+            wait_for(is_listening)
+            yield
+        finally:
+            process.kill()

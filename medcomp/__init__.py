@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from medcomp.errors import SelfTestError as SelfTestError
     from medcomp.errors import UsageError as UsageError
     from medcomp.jobs.archive import archive as archive
+    from medcomp.jobs.export.job import export as export
     from medcomp.jobs.reader import Series as Series
     from medcomp.jobs.reader import StoredFile as StoredFile
     from medcomp.jobs.reader import StoreReader as StoreReader
@@ -24,12 +25,15 @@ if TYPE_CHECKING:
     from medcomp.jobs.repair import repair as repair
     from medcomp.jobs.restore import restore as restore
     from medcomp.jobs.results import ArchiveResult as ArchiveResult
+    from medcomp.jobs.results import ExportResult as ExportResult
     from medcomp.jobs.results import Fallback as Fallback
     from medcomp.jobs.results import Problem as Problem
     from medcomp.jobs.results import RepairResult as RepairResult
     from medcomp.jobs.results import RestoreResult as RestoreResult
+    from medcomp.jobs.results import SendResult as SendResult
     from medcomp.jobs.results import Totals as Totals
     from medcomp.jobs.results import VerifyResult as VerifyResult
+    from medcomp.jobs.send.job import send as send
     from medcomp.jobs.verify import verify as verify
 
 __version__ = "0.1.0"
@@ -39,18 +43,22 @@ _MODULES = {
     "codecs.stream": ["decode", "encode"],
     "errors": ["DamagedError", "MedcompError", "NewerFormatError", "SelfTestError", "UsageError"],
     "jobs.archive": ["archive"],
+    "jobs.export.job": ["export"],
     "jobs.reader": ["Series", "StoredFile", "StoreReader", "open"],
     "jobs.repair": ["repair"],
     "jobs.restore": ["restore"],
     "jobs.results": [
         "ArchiveResult",
+        "ExportResult",
         "Fallback",
         "Problem",
         "RepairResult",
         "RestoreResult",
+        "SendResult",
         "Totals",
         "VerifyResult",
     ],
+    "jobs.send.job": ["send"],
     "jobs.verify": ["verify"],
 }
 _HOME_OF = {name: module for module, names in _MODULES.items() for name in names}

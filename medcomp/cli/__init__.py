@@ -10,19 +10,33 @@ import click
 from medcomp import __version__
 from medcomp.cli.archive import archive
 from medcomp.cli.convert import decode, encode
+from medcomp.cli.export import export
 from medcomp.cli.list import list_store
 from medcomp.cli.options import debug_option
 from medcomp.cli.output import Messages
 from medcomp.cli.repair import repair
 from medcomp.cli.restore import restore
 from medcomp.cli.run import run
+from medcomp.cli.send import send
 from medcomp.cli.signals import stop_on_signals
 from medcomp.cli.train import train
 from medcomp.cli.verify import verify
 
 
 @click.group(
-    commands=[archive, verify, restore, list_store, repair, run, encode, decode, train],
+    commands=[
+        archive,
+        verify,
+        restore,
+        list_store,
+        repair,
+        run,
+        export,
+        send,
+        encode,
+        decode,
+        train,
+    ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="medcomp")

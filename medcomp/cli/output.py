@@ -65,7 +65,12 @@ def print_problems(problems: Sequence[Problem]) -> None:
 
 
 def print_result(
-    result: Result, closing: list[str], *, as_json: bool, routes: dict[str, Totals] | None = None
+    result: Result,
+    closing: list[str],
+    *,
+    as_json: bool,
+    sizes: bool = True,
+    routes: dict[str, Totals] | None = None,
 ) -> bool:
     """Print a job's summary per modality and route, its problems and its closing lines."""
     from medcomp.jobs.results import CountedResult
@@ -73,7 +78,7 @@ def print_result(
     if as_json:
         print_json(result_document(result))
         return result.ok
-    if isinstance(result, CountedResult) and result.total.files:
+    if sizes and isinstance(result, CountedResult) and result.total.files:
         _print_totals("modality", [*sorted(result.modalities.items()), ("total", result.total)])
         if routes:
             _print_totals("route", sorted(routes.items()))
@@ -97,6 +102,18 @@ def lossy_notice(result: CountedResult) -> list[str]:
             f"{worst.psnr:.2f} dB, lowest SSIM {worst.ssim:.4f}, largest error {worst.max_error}."
         )
     return lines
+
+
+def named(what: str, notes: Sequence[Problem]) -> list[str]:
+    """Lines that name the files, under each cause."""
+    paths: dict[str, list[str]] = {}
+    for note in notes:
+        paths.setdefault(note.cause, []).append(f"  {note.path}")
+    return [
+        line
+        for cause, lines in paths.items()
+        for line in (f"{what}, {counted(len(lines), 'file')}: {cause}", *lines)
+    ]
 
 
 def verdict(word: str, problems: Sequence[Problem]) -> list[str]:

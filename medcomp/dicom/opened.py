@@ -59,4 +59,4 @@ def open_dicom(file: IO[bytes], scratch: Path | None = None) -> Opened | None:
 
 def spool(folder: Path | None) -> IO[bytes]:
     """A file in memory, or once it is large, one without a name."""
-    return tempfile.SpooledTemporaryFile(_MEMORY_BYTES, dir=folder and str(folder))
+    return tempfile.SpooledTemporaryFile(_MEMORY_BYTES, dir=str(folder) if folder else None)

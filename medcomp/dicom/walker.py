@@ -107,7 +107,8 @@ def _walk_file(data: bytes, position: int, header: Header) -> None:
         header.pixel_tag = None  # its offset is not in the file
         return
     low, high = struct.unpack_from("BB", data, position)
-    header.big_endian = high > low or (high == low and syntax == _BIG_ENDIAN)
+    # The first group is nearly always below 256, so its zero byte shows the order.
+    header.big_endian = syntax == _BIG_ENDIAN if bool(low) == bool(high) else not low
     _Walker(data, big_endian=header.big_endian).top_level(position, header)
 
 
@@ -141,9 +142,9 @@ class _Walker:
                 return
             if tag == tags.PER_FRAME_GROUPS:
                 position, header.frame_groups = self._sequence(position, length, explicit, 1)
-            elif tag == tags.SHARED_GROUPS:
+            elif tag in (tags.SHARED_GROUPS, tags.DETECTORS):
                 position, items = self._sequence(position, length, explicit, 1)
-                header.shared_groups = items[0] if items else {}
+                header.shared_groups |= items[0] if items else {}
             elif length == UNDEFINED_LENGTH:
                 position, _ = self._sequence(position, length, explicit, 1)
             else:

@@ -1,7 +1,8 @@
-"""Writes restored files below one folder, never through a link and never by half."""
+"""Writes files below one folder, never through a link and never by half."""
 
 import contextlib
 import errno
+import filecmp
 import hashlib
 import os
 import stat
@@ -11,10 +12,12 @@ from collections.abc import Callable, Iterable
 from pathlib import Path, PureWindowsPath
 
 from medcomp.errors import UsageError, cause_of
-from medcomp.store.drafts import new_draft
+from medcomp.store.drafts import Draft, new_draft
 from medcomp.store.index import Kind, is_safe_path
 from medcomp.store.rows import Row
+from medcomp.store.storage import AnyPath, is_inside, is_url
 
+_DRAFT_PREFIX = ".medcomp-"
 _FILE_MODE_BITS = 0o777  # a store is untrusted, so it may not hand out set-user-ID programs
 
 
@@ -23,22 +26,22 @@ class ClashError(OSError):
 
 
 class Destination:
-    def __init__(self, root: Path, *, overwrite: bool, keep_out: Path | None) -> None:
-        """`keep_out` is the store, which may lie below `root`."""
+    def __init__(self, dest: AnyPath, store: AnyPath, *, overwrite: bool | None) -> None:
+        """`store` may lie below `dest`. `overwrite` is None if the job never does that."""
+        self.root = Path(dest)
         try:
-            root.mkdir(parents=True, exist_ok=True)
+            self.root.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             cause = "it is a file" if isinstance(error, FileExistsError) else cause_of(error)
-            raise UsageError(f"{root}: cannot restore into this folder: {cause}") from None
-        self._root = root
+            raise UsageError(f"{dest}: cannot write into this folder: {cause}") from None
         self._overwrite = overwrite
-        self._keep_out = keep_out.stat() if keep_out else None
+        self._keep_out = None if is_url(store) else os.stat(store)
         self._folders: dict[bytes, bool] = {b"": False}  # checked ones, and whether they are new
         self._ours: set[tuple[int, int]] = set()  # by inode, as two names may mean one file
         self._lock = threading.Lock()
 
     def location(self, path: bytes) -> Path:
-        return self._root / os.fsdecode(path)
+        return self.root / os.fsdecode(path)
 
     def has(self, row: Row) -> bool:
         """Whether this very file or link is there. Raises `ClashError` if another is in the way."""
@@ -65,13 +68,30 @@ class Destination:
 
     def write_file(self, row: Row, contents: Iterable[memoryview]) -> None:
         location = self._checked(row.path)
-        with new_draft(location.parent, ".medcomp-") as draft:
+        with new_draft(location.parent, _DRAFT_PREFIX) as draft:
             draft.file.writelines(contents)
             if self._overwrite:  # a crash must not leave neither the old file nor the new
                 draft.sync()
             draft.file.close()
             _stamp(draft.path, row.mode & _FILE_MODE_BITS, row.mtime_ns)
             self._put(draft.path, location)
+
+    def draft(self, path: bytes, ending: str = "") -> contextlib.AbstractContextManager[Draft]:
+        """For a file whose content is not known beforehand. `keep` gives it its name."""
+        self.make_folder(path.rpartition(b"/")[0])
+        return new_draft(self._checked(path).parent, _DRAFT_PREFIX, ending)
+
+    def keep(self, draft: Draft, path: bytes) -> bool:
+        """Whether it is new. Raises `ClashError` unless what is in the way is the same."""
+        location = self._checked(path)
+        draft.file.flush()
+        with contextlib.suppress(FileNotFoundError):
+            if stat.S_ISREG(location.lstat().st_mode) and filecmp.cmp(draft.path, location, False):
+                return False
+        draft.sync()  # or a power cut could leave an empty file in the way of the next run
+        draft.file.close()
+        self._put(draft.path, location)
+        return True
 
     def write_link(self, row: Row) -> None:
         location = self._checked(row.path)
@@ -129,11 +149,24 @@ class Destination:
         if stat.S_ISDIR(status.st_mode):
             raise ClashError("a folder has that name")
         if self._keep_out and os.path.samestat(status, self._keep_out):
-            raise ClashError("that is the pack being restored")
+            raise ClashError("that is the pack being read")
         if (status.st_dev, status.st_ino) in self._ours:
-            raise ClashError("this file system takes its name for that of another restored file")
+            raise ClashError("this file system takes its name for that of another file of this run")
         if not self._overwrite:
-            raise ClashError("a different file is there; pass --overwrite to replace it")
+            advice = "move it away" if self._overwrite is None else "pass --overwrite to replace it"
+            raise ClashError(f"a different file is there; {advice}")
+
+
+def require_outside(dest: AnyPath, store: AnyPath) -> None:
+    if is_url(dest):
+        raise UsageError(f"{dest}: files can be written only to a folder")
+    if is_inside(dest, store):
+        raise UsageError(f"{dest}: the destination is inside the store; name another")
+
+
+def set_directory_aside(path: bytes) -> bytes:
+    """The path for a file among changed ones: no importer may find a DICOMDIR that is stale."""
+    return path + b".source" * (path.upper().split(b"/")[-1] == b"DICOMDIR")
 
 
 def _rename_new(old: Path, new: Path) -> None:

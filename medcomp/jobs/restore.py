@@ -2,28 +2,25 @@
 
 import contextlib
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import partial
-from pathlib import Path
 from typing import Unpack
 
-from medcomp.errors import UsageError, cause_of
-from medcomp.jobs.destination import Destination
+from medcomp.errors import cause_of
+from medcomp.jobs.destination import Destination, require_outside, set_directory_aside
 from medcomp.jobs.progress import Meter, Progress
 from medcomp.jobs.results import Problem, RestoreResult, problem
-from medcomp.jobs.visits import Visit, count_rows, open_visit, selected_packs
+from medcomp.jobs.visits import Visit, count_rows, each_visit, selected_packs
 from medcomp.store.assembly import FAULTS, Assembler
 from medcomp.store.catalog import Catalog
 from medcomp.store.index import Index, Kind
 from medcomp.store.rows import Row
 from medcomp.store.selection import Selection, Selectors
-from medcomp.store.storage import AnyPath, is_inside, is_url
+from medcomp.store.storage import AnyPath
 from medcomp.store.store import Store
 from medcomp.workers import Workers
-
-_DIRECTORY_SUFFIX = b".source"
 
 
 @dataclass
@@ -52,16 +49,12 @@ def restore(
     selection = Selection(**selectors, as_of=as_of)
     opened, result = Store(store), RestoreResult()
     result.lossy = opened.lossy
-    if is_url(dest):
-        raise UsageError(f"{dest}: files can be restored only to a folder")
-    if is_inside(dest, store):
-        raise UsageError(f"{dest}: the destination is inside the store; restore somewhere else")
+    require_outside(dest, store)
     with Catalog(opened, distrust=True) as catalog, Workers(jobs) as workers:
         sizes = selected_packs(catalog, selection, every_version=False)
         meter = Meter(progress, "Restoring", sum(sizes.values()))
-        keep_out = None if is_url(store) else Path(store)
-        destination = Destination(Path(dest), overwrite=overwrite, keep_out=keep_out)
-        visits = _visits(catalog, sizes, selection)
+        destination = Destination(dest, store, overwrite=overwrite)
+        visits = each_visit(catalog, sizes, selection)
         for outcome in workers.map(partial(_restore_pack, destination, workers, meter), visits):
             count_rows(result, outcome.visit, outcome.written)
             result.renamed += outcome.renamed
@@ -72,23 +65,11 @@ def restore(
     return result
 
 
-def _visits(catalog: Catalog, packs: Iterable[str], selection: Selection) -> Iterator[Visit]:
-    """A pack that cannot be opened is visited too, unless it is known to hold nothing selected."""
-    for name in packs:
-        visit = open_visit(catalog.store, name)
-        if visit.pack:
-            catalog.add(name, visit.pack)  # the pack's own index is the authority
-        visit.rows = catalog.rows(name, selection)
-        if visit.rows or not catalog.knows(name):
-            yield visit
-
-
 def _as_restored(row: Row, index: Index) -> Row:
     """A DICOMDIR lists UIDs that lossy images no longer have, so no importer may find it."""
     if not index.lossy or row.kind != Kind.FILE:
         return row
-    entry, is_directory = index.entries[row.number], row.path.upper().split(b"/")[-1] == b"DICOMDIR"
-    path = row.path + _DIRECTORY_SUFFIX * is_directory
+    entry, path = index.entries[row.number], set_directory_aside(row.path)
     return row._replace(path=path, content=entry.restored_sha256, size=entry.size)
 
 

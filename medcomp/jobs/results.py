@@ -16,9 +16,9 @@ LOSSY = "lossy"  # the route of files that come back as derived images
 class Problem:
     """Something that is damaged, differs or was not done."""
 
-    path: str  # of a file or a pack
+    path: str  # of a file or a pack, or a receiver's address
     cause: str
-    files: tuple[str, ...] = ()  # the stored files that a damaged pack costs
+    files: tuple[str, ...] = ()  # the stored files that it costs, if `path` is not one itself
 
 
 @dataclass
@@ -97,6 +97,25 @@ class VerifyResult(CountedResult):
 class RestoreResult(CountedResult):
     already_there: int = 0  # identical files that were left alone
     renamed: list[str] = field(default_factory=list)  # new paths of a lossy store's DICOMDIR files
+
+
+@dataclass(kw_only=True)
+class ExportResult(CountedResult):
+    written: int = 0  # new files in the destination
+    written_bytes: int = 0
+    already_there: int = 0  # identical files that were left alone
+    copied: list[Problem] = field(default_factory=list)  # as they are, since they cannot convert
+    skipped: list[Problem] = field(default_factory=list)  # the format has no place for them
+    renamed: list[str] = field(default_factory=list)  # new paths of DICOMDIR files
+    warnings: list[Problem] = field(default_factory=list)  # on volumes that were written
+
+
+@dataclass(kw_only=True)
+class SendResult(CountedResult):
+    converted: int = 0  # files that went uncompressed, in place of their own transfer syntax
+    associations: int = 0
+    skipped: list[Problem] = field(default_factory=list)  # they are no instances
+    warnings: list[Problem] = field(default_factory=list)  # stored, but with a warning status
 
 
 @dataclass(kw_only=True)

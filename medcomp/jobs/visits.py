@@ -1,6 +1,7 @@
 """One pack's selected entries and what became of them, for the jobs that read a store."""
 
 import os
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from medcomp.errors import DamagedError, MedcompError, NewerFormatError, UsageError, cause_of
@@ -80,6 +81,17 @@ def open_visit(store: Store, name: str) -> Visit:
     except OSError as error:
         visit.failure = UnreadError(f"it cannot be read: {cause_of(error)}")
     return visit
+
+
+def each_visit(catalog: Catalog, packs: Iterable[str], selection: Selection) -> Iterator[Visit]:
+    """A pack that cannot be opened is visited too, unless it is known to hold nothing selected."""
+    for name in packs:
+        visit = open_visit(catalog.store, name)
+        if visit.pack:
+            catalog.add(name, visit.pack)  # the pack's own index is the authority
+        visit.rows = catalog.rows(name, selection)
+        if visit.rows or not catalog.knows(name):
+            yield visit
 
 
 def pack_fault(error: Exception) -> str:

@@ -3,8 +3,10 @@
 import io
 import math
 from collections import Counter
+from collections.abc import Iterable
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 
 from medcomp.coding.kernel import Array
@@ -22,9 +24,11 @@ class Image(NamedTuple):
     header: Header
 
 
-class _Frame(NamedTuple):
+class Slice(NamedTuple):
+    """Its first three fields sort it."""
+
     place: Place
-    image: int
+    image: int | bytes  # tells its file from the others
     number: int
     elements: Elements
     values: Array
@@ -35,45 +39,62 @@ def as_image(name: bytes, content: bytes) -> Image | None:
     return Image(name, content, header) if header and header.unsigned_short(Tag.ROWS) else None
 
 
+def slices_of(header: Header, image: int | bytes, frames: Iterable[Array]) -> list[Slice]:
+    return [
+        Slice(place_of(header, number), image, number, header.of_frame(number), values)
+        for number, values in enumerate(frames)
+    ]
+
+
 def stack_series(images: list[Image], label: str, *, keep_headers: bool) -> Picture:
     """The frames in order of position. Where every position repeats, volume follows volume."""
     frames = []
     for index, (name, content, header) in enumerate(images):
-        for number, values in enumerate(stored_values(content, name.decode(errors="replace"))):
-            frames.append(
-                _Frame(place_of(header, number), index, number, header.of_frame(number), values)
-            )
+        frames += slices_of(header, index, stored_values(content, name.decode(errors="replace")))
     if not frames:
         raise UsageError(f"{label}: there is no DICOM image in it")
     if len({(frame.values.shape, frame.values.dtype) for frame in frames}) > 1:
         raise UsageError(
             f"{label}: its images differ in size or sample type, so they form no volume"
         )
-    frames.sort(key=lambda frame: frame[:3])
-    repeats = Counter(frame.place[:2] for frame in frames)
-    volumes = len(frames) // len(repeats) if len(set(repeats.values())) == 1 < len(repeats) else 1
-    frames = [frame for volume in range(volumes) for frame in frames[volume::volumes]]
-
-    array = np.stack([frame.values for frame in frames])
-    rescale = [
-        (
-            decimal(frame.elements, Tag.RESCALE_SLOPE, 1.0),
-            decimal(frame.elements, Tag.RESCALE_INTERCEPT),
-        )
-        for frame in frames
-    ]
-    facts = Facts(
-        colour=array.ndim == 4,
-        geometry=_geometry([frame.elements for frame in frames[: len(frames) // volumes]]),
-        volumes=volumes,
-        rescale=rescale if set(rescale) != {(1.0, 0.0)} else [],
-        skeletons=_skeletons(images, frames, array) if keep_headers else [],
-    )
+    picture = stack_slices(frames)
+    array, facts = picture.array, picture.facts
+    if keep_headers:
+        skeletons = _skeletons(images, _in_order(frames)[0], array)
+        facts = msgspec.structs.replace(facts, skeletons=skeletons)
     header, padding = images[0].header, None
     if header.elements.get(Tag.PIXEL_PADDING) and array.dtype.kind in "iu":
         pattern = np.array(header.unsigned_short(Tag.PIXEL_PADDING))  # 63536 may mean -2000
         padding = int(pattern.astype(f"{array.dtype.kind}2"))
     return Picture(array, facts, padding)
+
+
+def stack_slices(slices: list[Slice]) -> Picture:
+    """Of one size."""
+    slices, volumes = _in_order(slices)
+    array = np.stack([one.values for one in slices])
+    rescale = [
+        (
+            decimal(one.elements, Tag.RESCALE_SLOPE) or 1.0,
+            decimal(one.elements, Tag.RESCALE_INTERCEPT),
+        )
+        for one in slices
+    ]
+    facts = Facts(
+        colour=array.ndim == 4,
+        geometry=_geometry(slices[: len(slices) // volumes]),
+        volumes=volumes,
+        rescale=rescale if set(rescale) != {(1.0, 0.0)} else [],
+    )
+    return Picture(array, facts)
+
+
+def _in_order(slices: list[Slice]) -> tuple[list[Slice], int]:
+    """Also returns the number of volumes."""
+    slices = sorted(slices, key=lambda one: one[:3])
+    repeats = Counter(one.place[:2] for one in slices)
+    volumes = len(slices) // len(repeats) if len(set(repeats.values())) == 1 < len(repeats) else 1
+    return [one for volume in range(volumes) for one in slices[volume::volumes]], volumes
 
 
 def splice(skeleton: Skeleton, array: Array) -> bytes:
@@ -84,11 +105,11 @@ def splice(skeleton: Skeleton, array: Array) -> bytes:
     return skeleton.before + array[skeleton.slices].astype(dtype).tobytes() + skeleton.after
 
 
-def _skeletons(images: list[Image], frames: list[_Frame], array: Array) -> list[Skeleton]:
+def _skeletons(images: list[Image], frames: list[Slice], array: Array) -> list[Skeleton]:
     """Empty unless every file comes back exactly, which compressed ones do not."""
     slices: list[list[int]] = [[] for _ in images]
     for index, frame in sorted(enumerate(frames), key=lambda pair: pair[1].number):
-        slices[frame.image].append(index)
+        slices[int(frame.image)].append(index)
     skeletons = []
     for (name, content, header), own in zip(images, slices, strict=True):
         start, end = header.pixel_offset, header.pixel_offset + len(own) * array[0].nbytes
@@ -98,26 +119,35 @@ def _skeletons(images: list[Image], frames: list[_Frame], array: Array) -> list[
     return skeletons
 
 
-def _geometry(slices: list[Elements]) -> Geometry:
-    first = slices[0]
+def _geometry(slices: list[Slice]) -> Geometry:
+    first = slices[0].elements
     orientation = decimals(first, Tag.IMAGE_ORIENTATION, 6)
     if not orientation or math.hypot(*normal_of(orientation)) < 0.5:
         orientation = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
     axes = np.array([orientation[:3], orientation[3:], normal_of(orientation)])
     axes /= np.linalg.norm(axes, axis=1, keepdims=True)
     origin = decimals(first, Tag.IMAGE_POSITION, 3) or (0.0, 0.0, 0.0)
-    end = decimals(slices[-1], Tag.IMAGE_POSITION, 3) or origin
+    end = decimals(slices[-1].elements, Tag.IMAGE_POSITION, 3) or origin
     between_rows, between_columns = (
         decimals(first, Tag.PIXEL_SPACING, 2)
         or decimals(first, Tag.IMAGER_PIXEL_SPACING, 2)
         or (1, 1)
     )
-    between_slices = (
-        math.dist(origin, end) / max(len(slices) - 1, 1)
-        or decimal(first, Tag.SPACING_BETWEEN_SLICES)
-        or decimal(first, Tag.SLICE_THICKNESS)
-    )
+    between_slices = math.dist(origin, end) / max(len(slices) - 1, 1) or _declared_step(slices)
+    axes[2] *= -1 if between_slices < 0 else 1
     spacing = tuple(
         float(abs(step) or 1) for step in (between_columns, between_rows, between_slices)
     )
     return Geometry(spacing, origin, tuple(axes.T.ravel().tolist()))
+
+
+def _declared_step(slices: list[Slice]) -> float:
+    """Between slices that have no positions of their own, as SimpleITK takes it. May be zero."""
+    first = slices[0]
+    if first.image != slices[-1].image:
+        return 0
+    offsets = first.elements.get(Tag.GRID_FRAME_OFFSETS, b"").split(b"\\")[:2]
+    if pair := decimals({Tag.GRID_FRAME_OFFSETS: b"\\".join(offsets)}, Tag.GRID_FRAME_OFFSETS, 2):
+        return pair[1] - pair[0]
+    step = decimal(first.elements, Tag.SPACING_BETWEEN_SLICES)
+    return (step if len(slices) > 1 else abs(step)) or abs(decimal(first.elements, Tag.FRAME_TIME))

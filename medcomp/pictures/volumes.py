@@ -33,10 +33,15 @@ def to_image(picture: Picture) -> Any:
 
 
 def _rescaled(array: Array, rescale: list[tuple[float, float]]) -> Array:
-    slopes, intercepts = np.array(rescale).T.reshape(2, -1, *[1] * (array.ndim - 1))
-    values: Array = array * slopes + intercepts
-    for dtype in (np.int16, np.int32):
-        with np.errstate(invalid="ignore"):
-            if np.array_equal(whole := values.astype(dtype), values):
-                return whole
-    return values
+    """In the narrowest type that holds every value. Only one slice at a time is wider."""
+    for dtype in (np.int16, np.int32, np.float64):
+        result = np.empty(array.shape, dtype)
+        for stored, out, (slope, intercept) in zip(array, result, rescale, strict=True):
+            values = stored.astype(np.float64) * slope + intercept
+            with np.errstate(invalid="ignore"):
+                out[...] = values
+            if dtype != np.float64 and not np.array_equal(out, values):
+                break
+        else:
+            break
+    return result

@@ -72,6 +72,16 @@ class Catalog:
             found = self._database.run(add_up)
         return dict(sorted((dict.fromkeys(self._unknown(), 0) | found).items()))
 
+    def by_study(self, packs: Iterable[str]) -> list[str]:
+        """In an order that keeps each patient's, study's and series' packs together."""
+        query = "SELECT name, patient, study, series FROM identities JOIN packs ON id = pack"
+        owners = dict(
+            self._query(
+                lambda row: (sql.name_in(row), b"\0".join(row[1:])), f"{query} WHERE number = 0"
+            )
+        )
+        return sorted(packs, key=lambda name: (owners.get(name, b""), name))
+
     def troubled(self) -> list[str]:
         """The packs that are missing or unreadable, or failed their last check."""
         facts = self._query(

@@ -29,9 +29,9 @@ class Draft:
 
 
 @contextlib.contextmanager
-def new_draft(folder: Path, prefix: str = "") -> Iterator[Draft]:
+def new_draft(folder: Path, prefix: str = "", suffix: str = "") -> Iterator[Draft]:
     """An owner-only file in `folder`, removed unless it gets another name."""
-    handle, name = tempfile.mkstemp(prefix=prefix, dir=folder)
+    handle, name = tempfile.mkstemp(suffix, prefix, folder)
     try:
         _unfinished.add(name)
         with os.fdopen(handle, "r+b") as file:

@@ -1,0 +1,79 @@
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import medcomp
+from medcomp.cli import options
+from medcomp.cli.output import (
+    counted,
+    lossy_notice,
+    named,
+    next_step,
+    print_result,
+    progress_bars,
+    verdict,
+)
+from medcomp.errors import UsageError, cause_of
+
+if TYPE_CHECKING:
+    import ssl
+
+
+@click.command(short_help="Send a store's instances to a PACS.")
+@click.argument("store", type=options.STORE)
+@click.argument("host")
+@click.argument("port", type=int)
+@click.option("--called-ae", metavar="TITLE", help="The receiver's AE title.  [default: ANY-SCP]")
+@click.option("--calling-ae", metavar="TITLE", help="Our own AE title.  [default: MEDCOMP]")
+@click.option("--tls", is_flag=True, help="Use TLS, and check the receiver's certificate and name.")
+@click.option("--tls-ca", metavar="FILE", type=options.PATH, help="Trust only these certificates.")
+@click.option("--tls-cert", metavar="FILE", type=options.PATH, help="Our own certificate.")
+@click.option("--tls-key", metavar="FILE", type=options.PATH, help="Its key, if in another file.")
+@options.duration_option("--timeout", "How long the receiver may be silent.  [default: 60s]")
+@options.selectors
+@options.as_of_option
+@options.jobs_option
+@options.reporting
+def send(store: str, host: str, port: int, tls: bool, as_json: bool, **chosen: Any) -> bool:
+    """Send the DICOM instances of STORE (or of one .mcz pack) to HOST and PORT with C-STORE.
+
+    Each goes as it is stored, or uncompressed if the receiver refuses its transfer syntax. Each
+    --tls-... option implies --tls, and takes a PEM file.
+    """
+    files = [chosen.pop(name) for name in ("tls_ca", "tls_cert", "tls_key")]
+    context = _tls_context(*files) if any(files) else tls
+    with progress_bars() as progress:
+        result = medcomp.send(
+            store, host, port, tls=context, progress=progress, **options.given(chosen)
+        )
+    closing = named("Skipped", result.skipped) + named("Stored with a warning", result.warnings)
+    closing.append(f"Sent {counted(result.total.files, 'file')} to {host}, port {port}.")
+    if result.converted:
+        closing.append(
+            f"Of these, {result.converted:,} went uncompressed in place of their own transfer "
+            "syntax. Each frame was compared with its source's."
+        )
+    closing += lossy_notice(result) + verdict("INCOMPLETE", result.problems)
+    closing += next_step(store, result.problems)
+    return print_result(result, closing, as_json=as_json, sizes=False)
+
+
+def _tls_context(ca: Path | None, certificate: Path | None, key: Path | None) -> ssl.SSLContext:
+    import ssl
+
+    if key and not certificate:
+        raise UsageError("--tls-key needs --tls-cert")
+    reading = str(ca)
+    try:
+        context = ssl.create_default_context(cafile=ca)
+        if certificate:
+            reading = f"{certificate} and {key}" if key else str(certificate)
+            context.load_cert_chain(certificate, key)
+    except ssl.SSLError:
+        raise UsageError(f"{reading}: no certificate in PEM, or not with its key") from None
+    except OSError as error:
+        raise UsageError(f"{reading}: {cause_of(error)}") from None
+    return context

@@ -1,0 +1,1 @@
+"""Writes a store's images in formats that other software reads."""

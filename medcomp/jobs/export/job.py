@@ -1,0 +1,81 @@
+"""The steps of an export."""
+
+import os
+from collections.abc import Iterable, Iterator
+from datetime import datetime
+from functools import partial
+from typing import Unpack
+
+from medcomp.errors import UsageError
+from medcomp.jobs.destination import Destination, require_outside
+from medcomp.jobs.export.instances import export_instance
+from medcomp.jobs.export.outcome import Outcome
+from medcomp.jobs.export.targets import PNG, SYNTAXES, TARGETS, VOLUME_ENDINGS
+from medcomp.jobs.progress import Meter, Progress
+from medcomp.jobs.results import ExportResult
+from medcomp.jobs.retrieval import Retrieval, Retrieved
+from medcomp.jobs.visits import selected_packs
+from medcomp.pictures.windows import parse_window
+from medcomp.store.catalog import Catalog
+from medcomp.store.selection import Selection, Selectors
+from medcomp.store.storage import AnyPath
+from medcomp.store.store import Store
+from medcomp.workers import Workers
+
+
+def export(
+    store: AnyPath,
+    dest: AnyPath,
+    *,
+    to: str,
+    window: str | tuple[float, float] | None = None,
+    as_of: datetime | None = None,
+    jobs: int | None = None,
+    progress: Progress | None = None,
+    **selectors: Unpack[Selectors],
+) -> ExportResult:
+    """Write the selected images below `dest`, in the format `to`. Nothing is overwritten.
+
+    `window` is for PNG: a centre and a width, a preset's name, or "auto".
+    """
+    if to not in TARGETS:
+        raise UsageError(f"cannot export to {to!r}; the formats are {', '.join(TARGETS)}")
+    if window is not None and to != PNG:
+        raise UsageError("a window applies only to PNG")
+    if to in VOLUME_ENDINGS and not _is_text(os.path.abspath(dest)):
+        raise UsageError(f"{dest}: SimpleITK cannot write to a path that is not UTF-8")
+    shown = None if window is None else parse_window(window)
+    selection, opened = Selection(**selectors, as_of=as_of), Store(store)
+    result = ExportResult(lossy=opened.lossy)
+    require_outside(dest, store)
+    with Catalog(opened, distrust=True) as catalog, Workers(jobs) as workers:
+        sizes = selected_packs(catalog, selection, every_version=False)
+        meter = Meter(progress, "Exporting", sum(sizes.values()))
+        destination = Destination(dest, store, overwrite=None)
+        retrieval = Retrieval(catalog, selection, workers, result, destination.root)
+
+        def files(*, lost_too: bool = False) -> Iterator[Retrieved]:
+            for item in retrieval.of(catalog.by_study(sizes)):
+                if lost_too or not item.is_lost:
+                    yield item
+                meter.advance(item.row.size)
+
+        outcomes: Iterable[Outcome]
+        if to in SYNTAXES:
+            outcomes = workers.map(partial(export_instance, destination, SYNTAXES[to]), files())
+        elif to == PNG:
+            from medcomp.jobs.export.png import export_png
+
+            outcomes = workers.map(partial(export_png, destination, shown), files())
+        else:
+            from medcomp.jobs.export.volumes import VolumeExport
+
+            volumes = VolumeExport(destination, VOLUME_ENDINGS[to], catalog.all_rows(selection))
+            outcomes = volumes.export(files(lost_too=True), workers)
+        for outcome in outcomes:
+            outcome.add_to(result)
+    return result
+
+
+def _is_text(path: str) -> bool:
+    return path.encode(errors="replace").decode() == path

@@ -1,0 +1,27 @@
+"""Exports each frame as a windowed PNG, beside where its file would be restored."""
+
+import imagecodecs
+
+from medcomp.dicom.pixels import each_frame
+from medcomp.dicom.samples import Frames
+from medcomp.jobs.destination import Destination
+from medcomp.jobs.export.outcome import Outcome, require_image
+from medcomp.jobs.retrieval import Retrieved
+from medcomp.pictures.display import Display
+from medcomp.pictures.windows import Window
+
+
+def export_png(destination: Destination, window: Window | None, item: Retrieved) -> Outcome:
+    outcome = Outcome(destination)
+    with outcome.opening(item) as source, require_image(item, source).inflated() as (file, header):
+        frames = Frames(file, header)
+        display, count = Display(file, header, frames.layout), frames.layout.frames
+        for number, values in enumerate(each_frame(frames)):
+            # Sorting by name gives the frames' order.
+            place = b".%0*d" % (max(4, len(str(count))), number + 1) if count > 1 else b""
+            path = item.row.path + place + b".png"
+            with destination.draft(path) as draft:
+                draft.file.write(imagecodecs.png_encode(display.render(values, number, window)))
+                outcome.keep(draft, path)
+        outcome.exported.append(item)
+    return outcome

@@ -1,0 +1,163 @@
+"""Exports each series as NIfTI or NRRD, with the values and geometry that SimpleITK reads."""
+
+import errno
+import hashlib
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+import SimpleITK
+
+from medcomp.dicom.identity import Identity
+from medcomp.dicom.opened import Opened
+from medcomp.dicom.pixels import each_frame
+from medcomp.dicom.samples import Frames
+from medcomp.dicom.tags import Tag
+from medcomp.dicom.walker import Header
+from medcomp.jobs.destination import Destination
+from medcomp.jobs.export.outcome import Outcome, require_image
+from medcomp.jobs.listing import series_key
+from medcomp.jobs.results import Problem, problem
+from medcomp.jobs.retrieval import Retrieved
+from medcomp.pictures.display import Display
+from medcomp.pictures.series import Slice, slices_of, stack_slices
+from medcomp.pictures.stacks import regular_stacks
+from medcomp.pictures.volumes import to_image
+from medcomp.store.index import Kind
+from medcomp.store.rows import Row
+from medcomp.workers import Workers
+
+_Key: TypeAlias = tuple[bytes, ...]
+
+
+@dataclass
+class _Series:
+    stem: bytes  # of its files' paths
+    awaited: int = 0
+    is_whole: bool = True
+    items: list[Retrieved] = field(default_factory=list)
+    slices: list[Slice] = field(default_factory=list)
+    contents: set[bytes] = field(default_factory=set)
+    warnings: set[str] = field(default_factory=set)
+
+
+class VolumeExport:
+    """A series may lie in several packs, so its slices wait until the last one has come."""
+
+    def __init__(self, destination: Destination, ending: str, rows: Iterable[Row]) -> None:
+        self._destination = destination
+        self._ending = ending
+        self._series: dict[_Key, _Series] = {}
+        for row in rows:
+            if key := _key(row):
+                if key not in self._series:
+                    self._series[key] = _Series(_stem(row))
+                self._series[key].awaited += 1
+        taken: Counter[bytes] = Counter()
+        for _, series in sorted(self._series.items()):
+            taken[stem := series.stem] += 1
+            series.stem += b"-%d" % taken[stem] * (taken[stem] > 1)
+
+    def export(self, items: Iterable[Retrieved], workers: Workers) -> Iterator[Outcome]:
+        for item, outcome, part in workers.map(self._read, items):
+            key = _key(item.row)
+            series = self._series.setdefault(key, _Series(_stem(item.row), awaited=1))
+            series.awaited -= 1
+            series.is_whole &= not (item.is_lost or outcome.notes.problems)
+            if part.slices:
+                series.items.append(item)
+                series.warnings |= part.warnings
+                if item.row.content not in series.contents:  # a copy would count as a slice
+                    series.contents.add(item.row.content)
+                    series.slices += part.slices
+            yield outcome
+            if not series.awaited:
+                yield self._write(self._series.pop(key))
+        yield from map(self._write, self._series.values())
+
+    def _read(self, item: Retrieved) -> tuple[Retrieved, Outcome, _Series]:
+        outcome, part = Outcome(self._destination), _Series(b"")
+        if not item.is_lost:
+            with outcome.opening(item) as source:
+                part.slices = _slices(require_image(item, source), item.row.path, part.warnings)
+        return item, outcome, part
+
+    def _write(self, series: _Series) -> Outcome:
+        outcome, locate = Outcome(self._destination), self._destination.location
+        if series.slices and not series.is_whole:
+            cause = "not written, since it would lack the images of its series that are damaged"
+            paths = tuple(os.fsdecode(item.row.path) for item in series.items)
+            location = locate(series.stem + self._ending.encode())
+            outcome.notes.problems.append(Problem(str(location), cause, paths))
+            return outcome
+        stacks = list(regular_stacks(series.slices))
+        for number, (slices, flaws) in enumerate(stacks, 1):
+            path = series.stem + b"_%d" % number * (number > 1) + self._ending.encode()
+            with outcome.reporting(locate(path)), self._destination.draft(path, self._ending) as d:
+                _save(to_image(stack_slices(slices)), str(d.path))
+                outcome.keep(d, path)
+                if number > 1:
+                    flaws.insert(0, "it holds images that do not fit the rest of their series")
+                flaws += sorted(series.warnings)
+                outcome.notes.warnings += map(partial(problem, locate(path)), flaws)
+        outcome.exported = series.items if outcome.notes.ok else []
+        return outcome
+
+
+def _key(row: Row) -> _Key:
+    """Without a series UID, only its folder tells one series from another."""
+    if row.kind != Kind.FILE:
+        return ()
+    who = row.identity or Identity()
+    folder = b"" if who.series_uid else row.path.rpartition(b"/")[0]
+    return *series_key(who), folder, b"" if who.series_uid else who.modality
+
+
+def _stem(row: Row) -> bytes:
+    """From UIDs and the modality alone: other text may name the patient."""
+    who, key = row.identity or Identity(), _key(row)
+
+    def name(uid: bytes, instead: _Key) -> bytes:
+        if re.fullmatch(rb"[0-9][0-9.]{0,62}[0-9]", uid):
+            return uid
+        return hashlib.sha256(b"\0".join(instead)).hexdigest()[:16].encode()
+
+    modality = who.modality_label.encode()
+    return b"%s/%s_%s" % (name(who.study_uid, key[:3]), modality, name(who.series_uid, key))
+
+
+def _slices(source: Opened, path: bytes, warnings: set[str]) -> list[Slice]:
+    with source.inflated() as (file, header):
+        frames = Frames(file, header)
+        layout, values = frames.layout, each_frame(frames)
+        if layout.photometric == b"PALETTE COLOR":
+            values = map(Display(file, header, layout).colours, values)
+        elif layout.photometric == b"MONOCHROME1" and layout.dtype.kind != "f":
+            warnings.add("its MONOCHROME1 values are inverted, as SimpleITK reads them")
+            values = (layout.values(~frame) for frame in values)
+        warnings.update(_oddities(header))
+        return slices_of(header, path, values)
+
+
+def _oddities(header: Header) -> Iterator[str]:
+    if b"MOSAIC" in header.text(Tag.IMAGE_TYPE):
+        yield "its images are mosaics, whose tiles are not taken apart"
+    if header.text(Tag.MODALITY) == b"RTDOSE":
+        yield "its values are not multiplied by Dose Grid Scaling, as in SimpleITK"
+
+
+def _save(image: Any, name: str) -> None:
+    """ITK does not notice every failed write, so the file is read again."""
+    try:
+        SimpleITK.WriteImage(image, name, useCompression=True)
+        again = SimpleITK.ReadImage(name)
+    except RuntimeError:
+        raise OSError(errno.EIO, "SimpleITK cannot write it; is the disk full?") from None
+    before, after = (SimpleITK.GetArrayViewFromImage(one).ravel() for one in (image, again))
+    if before.shape != after.shape or not np.all((before == after) | ~np.isfinite(before)):
+        raise OSError(errno.EIO, "it did not read back as it was written")

@@ -1,0 +1,1 @@
+"""Sends a store's instances to a DICOM storage service."""

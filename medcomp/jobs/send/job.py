@@ -1,0 +1,113 @@
+"""The steps of sending."""
+
+from __future__ import annotations
+
+import importlib.util
+import ssl
+from collections import deque
+from collections.abc import Iterable, Iterator
+from datetime import datetime, timedelta
+from typing import TYPE_CHECKING, Unpack
+
+from medcomp.dicom.frames import UnsuitableError
+from medcomp.errors import DamagedError, UsageError
+from medcomp.jobs.progress import Meter, Progress
+from medcomp.jobs.results import SendResult, problem
+from medcomp.jobs.retrieval import Retrieval, Retrieved
+from medcomp.jobs.send.peer import Peer
+from medcomp.jobs.visits import selected_packs
+from medcomp.store.catalog import Catalog
+from medcomp.store.index import Kind
+from medcomp.store.selection import Selection, Selectors
+from medcomp.store.storage import AnyPath
+from medcomp.store.store import Store
+from medcomp.workers import Workers
+
+if TYPE_CHECKING:
+    from medcomp.jobs.send.instances import Instance
+    from medcomp.jobs.send.sender import Sender
+
+# Contexts are proposed for the instances that wait, so that one association serves most selections.
+_WAITING_BYTES = 1 << 26
+_WAITING_FILES = 512
+
+
+def send(
+    store: AnyPath,
+    host: str,
+    port: int,
+    *,
+    called_ae: str = "ANY-SCP",
+    calling_ae: str = "MEDCOMP",
+    tls: bool | ssl.SSLContext = False,
+    timeout: timedelta = timedelta(seconds=60),
+    as_of: datetime | None = None,
+    jobs: int | None = None,
+    progress: Progress | None = None,
+    **selectors: Unpack[Selectors],
+) -> SendResult:
+    """Send the selected instances with C-STORE, each as it is stored or else uncompressed.
+
+    `tls=True` checks the receiver's certificate and name against the system's authorities.
+    `timeout` is how long the receiver may be silent.
+    """
+    if importlib.util.find_spec("pynetdicom") is None:
+        raise UsageError("sending needs pynetdicom; run `pip install 'medcomp[send]'`")
+    from medcomp.jobs.send.sender import Sender
+
+    context = ssl.create_default_context() if tls is True else tls or None
+    peer = Peer(host, port, called_ae, calling_ae, context, timeout.total_seconds())
+    selection, opened = Selection(**selectors, as_of=as_of), Store(store)
+    result = SendResult(lossy=opened.lossy)
+    with (
+        Catalog(opened, distrust=True) as catalog,
+        Workers(jobs) as workers,
+        Sender(peer, result) as sender,
+    ):
+        sizes = selected_packs(catalog, selection, every_version=False)
+        meter = Meter(progress, "Sending", sum(sizes.values()))
+        retrieval = Retrieval(catalog, selection, workers, result)
+        packs = catalog.by_study(sizes)
+        for instance, upcoming in _ahead(_instances(retrieval.of(packs), sender, result, meter)):
+            with instance.source.file:
+                sender.send(instance, upcoming)
+            meter.advance(instance.item.row.size)
+            retrieval.wanted = not sender.given_up
+    return result
+
+
+def _instances(
+    items: Iterable[Retrieved], sender: Sender, result: SendResult, meter: Meter
+) -> Iterator[Instance]:
+    """Everything else is noted in the result."""
+    from medcomp.jobs.send.instances import as_instance
+
+    for item in items:
+        row = item.row
+        try:
+            if sender.given_up and not item.file and row.kind == Kind.FILE and not item.is_lost:
+                sender.leave(row)
+            elif not item.is_lost:
+                yield as_instance(item)
+                continue
+        except UnsuitableError as error:
+            result.skipped.append(problem(row.path, str(error)))
+        except DamagedError as error:
+            result.problems.append(problem(row.path, f"not sent: {error}"))
+        if item.file:
+            item.file.close()
+        meter.advance(row.size)
+
+
+def _ahead(instances: Iterable[Instance]) -> Iterator[tuple[Instance, Iterable[Instance]]]:
+    """Each with some that follow it."""
+    waiting: deque[Instance] = deque()
+    size = 0
+    for instance in instances:
+        waiting.append(instance)
+        size += instance.size
+        while size > _WAITING_BYTES or len(waiting) > _WAITING_FILES:
+            size -= waiting[0].size
+            yield waiting.popleft(), waiting
+    while waiting:
+        yield waiting.popleft(), waiting

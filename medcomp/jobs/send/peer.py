@@ -1,0 +1,59 @@
+"""Whom to send to, and what can go wrong on the way there."""
+
+import ssl
+from dataclasses import dataclass
+
+from medcomp.errors import UsageError, cause_of
+
+_LONGEST_WAIT_SECONDS = 10**6
+
+
+class LinkError(Exception):
+    """There is no association, or no longer. The message says why."""
+
+
+class SilenceError(LinkError):
+    """The receiver did not answer in time."""
+
+
+@dataclass(frozen=True)
+class Peer:
+    host: str
+    port: int
+    called_ae: str
+    calling_ae: str
+    tls: ssl.SSLContext | None
+    timeout: float  # seconds
+
+    def __post_init__(self) -> None:
+        try:
+            self.host.encode("idna")[0]
+        except (IndexError, UnicodeError):
+            raise UsageError(f"{self.host!r} is no host name or address") from None
+        if not 0 < self.port < 1 << 16:
+            raise UsageError(f"a port is a number from 1 to 65535, not {self.port}")
+        if not 0 < self.timeout < _LONGEST_WAIT_SECONDS:
+            raise UsageError("the timeout must be above zero, and at most 11 days")
+        for title in (self.called_ae, self.calling_ae):
+            is_text = title.isascii() and title.isprintable() and "\\" not in title
+            if not (is_text and title.strip() and len(title) <= 16):
+                raise UsageError(
+                    f"{title!r} is no AE title, which has 1 to 16 ASCII characters and no backslash"
+                )
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    def explain(self, error: OSError) -> LinkError:
+        if isinstance(error, TimeoutError):
+            return SilenceError(f"no answer within {self.timeout:g} s; --timeout allows more")
+        if isinstance(error, ssl.SSLCertVerificationError):
+            return LinkError(
+                f"its certificate is not trusted ({error.verify_message.rstrip('.')}); "
+                "check the host's name and --tls-ca"
+            )
+        if isinstance(error, ssl.SSLError) and error.reason:
+            return LinkError(f"TLS failed: {error.reason.lower().replace('_', ' ')}")
+        if isinstance(error, BrokenPipeError | ConnectionResetError | ssl.SSLError):
+            return LinkError("the connection was dropped")
+        return LinkError(cause_of(error))
