@@ -36,10 +36,9 @@ from medcomp.dicom.syntaxes import JPEG_XL
 from medcomp.jobs.export.targets import SYNTAXES, VOLUME_ENDINGS
 
 _DECOMPRESSORS = {
-    **{syntax: ["dcmdjpeg"] for syntax in uid.JPEGTransferSyntaxes},
-    **{syntax: ["dcmdjpls"] for syntax in uid.JPEGLSTransferSyntaxes},
-    **{syntax: ["gdcmconv", "--raw"] for syntax in uid.JPEG2000TransferSyntaxes},
-    uid.RLELossless: ["dcmdrle"],
+    **dict.fromkeys(uid.JPEGTransferSyntaxes, "dcmdjpeg"),
+    **dict.fromkeys(uid.JPEGLSTransferSyntaxes, "dcmdjpls"),
+    uid.RLELossless: "dcmdrle",
 }
 _SLICES = 300
 
@@ -56,8 +55,13 @@ def independent_pixels(path: Path) -> Array:
         if syntax.name.startswith("High-Throughput"):  # GDCM 3.0 has the decoder but not the UID
             dataset.file_meta.TransferSyntaxUID = uid.JPEG2000
             dataset.save_as(path := Path(folder, "relabelled"))
-        if syntax in _DECOMPRESSORS:
-            subprocess.run([*_DECOMPRESSORS[syntax], path, plain], check=True, capture_output=True)
+        run = partial(subprocess.run, check=True, capture_output=True)
+        if syntax in uid.JPEG2000TransferSyntaxes:
+            run(["gdcmraw", "--pixel-data", path, plain])
+            dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
+            dataset.add_new("PixelData", "OB", plain.read_bytes())
+        elif syntax in _DECOMPRESSORS:
+            run([_DECOMPRESSORS[syntax], path, plain])
             dataset = pydicom.dcmread(plain)
         return pixel_array(dataset, raw=True).squeeze()
 
@@ -74,7 +78,7 @@ def differences(ours: Any, theirs: Any) -> list[str]:
     found = [
         part.lower()
         for part in ("Origin", "Spacing", "Direction")
-        if not np.allclose(*(getattr(i, f"Get{part}")() for i in (ours, theirs)), 0, 1e-4)
+        if not np.allclose(getattr(ours, f"Get{part}")(), getattr(theirs, f"Get{part}")(), 0, 1e-4)
     ]
     same = np.array_equal(*map(SimpleITK.GetArrayViewFromImage, (ours, theirs)))
     return found if same else [*found, "values"]

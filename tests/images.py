@@ -70,6 +70,12 @@ def encapsulate(content, frames, fragment=1 << 30):
     return head + b"".join(implicit(0xFFFE, 0xE000, i) for i in items) + implicit(0xFFFE, 0xE0DD)
 
 
+def compressed(pixels, syntax, frames, fragment=1 << 30, **elements):
+    """A file whose header describes `pixels`, and whose pixel data are these codestreams."""
+    content = dicom(pixels, syntax, PixelData=implicit(0xFFFE, 0xE000), **elements)
+    return encapsulate(content, [frame + bytes(len(frame) % 2) for frame in frames], fragment)
+
+
 def write_series(folder, volume, names=None, **elements):
     folder.mkdir(parents=True, exist_ok=True)
     for z, pixels in enumerate(volume):

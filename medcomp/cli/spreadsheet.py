@@ -12,7 +12,7 @@ from medcomp.cli.output import printable
 _FORMULA = re.compile(r"(^|;)(?=[\s\"]*['=+\-@\uff1d\uff0b\uff0d\uff20])")
 _CHANGED_IF_A_NUMBER = re.compile(
     r"0\d+|\d{12,}"  # loses its zeros, or its last digits
-    r"|\d*[.,]\d+|[\d.]+[eE][+-]?\d+"  # a fraction, or a power of ten
+    r"|\d+[.,](\d*0|\d{12,})|[\d.]+[eE][+-]?\d+"  # the same as a fraction, or a power of ten
     r"|\d{1,4}([-/:]\d{1,4}){1,2}|\d\d?\.\d\d?\.(\d\d){1,2}"  # a date or a time
 )
 

@@ -10,6 +10,7 @@ from medcomp.dicom.encapsulated import JPEG_2000_STARTS, JPEG_START, JPEG_XL_STA
 from medcomp.dicom.frames import UnsuitableError
 from medcomp.dicom.helpers import CrashError, RefusalError, in_helper
 from medcomp.dicom.recode import jpeg, markers
+from medcomp.dicom.syntaxes import JPEG_XL_FROM_JPEG
 from medcomp.errors import DamagedError
 
 UNDECODABLE = "a compressed frame cannot be decoded"
@@ -24,9 +25,10 @@ class Traits(NamedTuple):
 
     lossy: bool = False
     to_rgb: bool = False  # it holds luminance and chrominance, and is decoded to RGB
+    disputed: bool = False  # the header says otherwise, and readers differ on which to believe
 
 
-def traits_of(codestream: bytes, photometric: bytes) -> Traits:
+def traits_of(codestream: bytes, syntax: str, photometric: bytes) -> Traits:
     with contextlib.suppress(IndexError, ValueError, UnsuitableError):
         if codestream.startswith(JPEG_2000_STARTS):  # T.800 A.6.1
             segments = markers.segments(codestream, codestream.index(JPEG_2000_STARTS[0]) + 2)
@@ -38,8 +40,9 @@ def traits_of(codestream: bytes, photometric: bytes) -> Traits:
             if process == markers.JPEG_LS:
                 return Traits(lossy=_first_scan(codestream).selector > 0)
             if process != markers.LOSSLESS:
-                return Traits(lossy=True, to_rgb=_is_ycbcr(codestream, process, photometric))
-    return Traits(to_rgb=codestream.startswith(JPEG_XL_STARTS))
+                to_rgb = _is_ycbcr(codestream, process, photometric)
+                return Traits(True, to_rgb, disputed=to_rgb != photometric.startswith(b"YBR"))
+    return Traits(syntax == JPEG_XL_FROM_JPEG, to_rgb=codestream.startswith(JPEG_XL_STARTS))
 
 
 def decode_frame(codestream: bytes, shape: tuple[int, ...], traits: Traits) -> Array:
@@ -101,6 +104,6 @@ def _is_ycbcr(codestream: bytes, process: int, photometric: bytes) -> bool:
     components, sampling = found[process][6::3], found[process][7::3]
     if len(components) != 3 or components.upper() == b"RGB":
         return False
-    if found.get(_ADOBE, b"").startswith(b"Adobe"):
-        return found[_ADOBE][11:12] != b"\0"
+    if (adobe := found.get(_ADOBE, b"")).startswith(b"Adobe") and len(adobe) >= 12:
+        return adobe[11] != 0
     return photometric != b"RGB" or _JFIF in found or len(set(sampling)) > 1

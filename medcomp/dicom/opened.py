@@ -6,10 +6,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, NamedTuple
 
+from medcomp.dicom.frames import UnsuitableError
 from medcomp.dicom.syntaxes import inflate
 from medcomp.dicom.tags import Tag
 from medcomp.dicom.walker import Header, read_header
-from medcomp.errors import DamagedError
+from medcomp.errors import DamagedError, MedcompError
 
 _DIRECTORY = "1.2.840.10008.1.3.10"
 _MEMORY_BYTES = 1 << 25
@@ -34,16 +35,24 @@ class Opened(NamedTuple):
 
     @contextlib.contextmanager
     def inflated(self) -> Iterator[tuple[IO[bytes], Header]]:
-        """The file and header in which elements can be read."""
-        if not self.header.deflated:
-            yield self.file, self.header
-            return
-        with spool(self.scratch) as file:
-            inflate(self.file, self.header, file)
-            header = read_header(file)
-            if header is None:
-                raise DamagedError("its deflated data set is damaged")
-            yield file, header
+        """The file and header in which elements can be read.
+
+        Whatever an odd file makes go wrong within is a `DamagedError`, and costs only that file.
+        """
+        try:
+            if not self.header.deflated:
+                yield self.file, self.header
+                return
+            with spool(self.scratch) as file:
+                inflate(self.file, self.header, file)
+                header = read_header(file)
+                if header is None or header.deflated:
+                    raise DamagedError("its deflated data set is damaged")
+                yield file, header
+        except (MedcompError, UnsuitableError, OSError, MemoryError):
+            raise
+        except Exception as error:  # its message may quote the header
+            raise DamagedError(f"it cannot be understood ({type(error).__name__})") from error
 
     def _uid(self, own: Tag, in_meta: Tag) -> str:
         """Some anonymisers leave it only in the file meta."""

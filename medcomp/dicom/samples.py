@@ -57,11 +57,11 @@ class Frames:
         self._file, self._header = file, header
         self._syntax = syntaxes.declared_syntax(header)
         self._bounds: list[tuple[int, int]] = []
-        self._traits = Traits()
+        self.traits = Traits()
         layout, size = _declared_layout(header), file.seek(0, io.SEEK_END)
         if syntaxes.is_encapsulated(header):
             self._bounds = frame_bounds(file, header.pixel_offset, size, layout.frames)
-            self._traits = traits_of(self._codestream(0), layout.photometric)
+            self.traits = traits_of(self._codestream(0), self._syntax, layout.photometric)
             self._halved = False
             self.has_surplus = len(self._bounds) > layout.frames
             is_short = len(self._bounds) < layout.frames
@@ -77,13 +77,9 @@ class Frames:
         if is_short:
             raise DamagedError("it holds fewer pixels than it declares")
         photometric = layout.photometric.replace(b"YBR_FULL_422", b"YBR_FULL")
-        if self._bounds and (self._traits.to_rgb or photometric in (b"YBR_ICT", b"YBR_RCT")):
+        if self._bounds and (self.traits.to_rgb or photometric in (b"YBR_ICT", b"YBR_RCT")):
             photometric = b"RGB" if layout.channels == 3 else photometric
         self.layout = layout._replace(photometric=photometric)
-
-    @property
-    def are_lossy(self) -> bool:
-        return self._traits.lossy or self._syntax == syntaxes.JPEG_XL_FROM_JPEG
 
     def __iter__(self) -> Iterator[Array]:
         """Whole words, as [row, column], and [channel] for colour."""
@@ -156,8 +152,8 @@ class Frames:
             return self._unpacked(_inflated(codestream, layout.frame_bits), 0, layout.frame_bits)
         if not codestream.startswith(CODESTREAM_STARTS):
             return self._run_lengths(codestream)
-        samples = decode_frame(codestream, layout.shape, self._traits)
-        words = samples.astype(layout.dtype)
+        samples = decode_frame(codestream, layout.shape, self.traits)
+        words = samples.astype(layout.dtype, order="C")
         low, high = int(samples.min()), int(samples.max())
         if high >> layout.allocated > 0 or low < -(1 << layout.allocated - 1):
             raise DamagedError("a compressed frame has more bits than its header allows")

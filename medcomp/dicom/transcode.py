@@ -157,11 +157,13 @@ def _describe_decoded(attributes: DataSet, frames: Frames) -> None:
     layout = frames.layout
     if frames.has_surplus:
         raise UnsuitableError("it holds more pixels than it declares")
+    if frames.traits.disputed:
+        raise UnsuitableError("its header and its JPEG frames disagree on their colour space")
     attributes[Tag.BITS_ALLOCATED] = Element(b"US", struct.pack("<H", layout.allocated))
     if layout.channels > 1:
         attributes[Tag.PHOTOMETRIC_INTERPRETATION] = text_element(b"CS", layout.photometric)
         attributes[Tag.PLANAR_CONFIGURATION] = Element(b"US", b"\0\0")
-    if frames.are_lossy:  # the transfer syntax may have been the only sign (PS3.3 C.7.6.1.1.5)
+    if frames.traits.lossy:  # the transfer syntax may have been the only sign (PS3.3 C.7.6.1.1.5)
         attributes[_LOSSY_COMPRESSION] = Element(b"CS", b"01")
 
 

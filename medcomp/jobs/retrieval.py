@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 from medcomp.dicom.opened import spool
+from medcomp.errors import cause_of
 from medcomp.jobs.results import CountedResult
 from medcomp.jobs.visits import Visit, count_rows, each_visit
-from medcomp.store.assembly import FAULTS, Assembler
+from medcomp.store.assembly import FAULTS, Assembler, UnreadError
 from medcomp.store.catalog import Catalog
 from medcomp.store.index import Kind
 from medcomp.store.rows import Row
@@ -74,6 +75,10 @@ class Retrieval:
                     file.write(piece)
             except FAULTS as error:
                 visit.faults[row.number] = error.with_traceback(None)
+                return None
+            except OSError as error:
+                cause = f"a large file cannot be unpacked for now: {cause_of(error)}"
+                visit.faults[row.number] = UnreadError(cause)
                 return None
             unless_whole.pop_all()
             return file

@@ -42,7 +42,7 @@ def verify(
     is up.
     """
     deadline = math.inf if budget is None else time.time() + budget.total_seconds()
-    selection = Selection(**selectors)
+    selection = Selection(**selectors, as_of=None)
     if budget is not None and (against is not None or not selection.is_everything):
         raise UsageError("a time budget rolls through the whole store; drop the other conditions")
     opened, result = Store(store), VerifyResult(quick=quick)

@@ -1,8 +1,7 @@
 """Frames as a viewer shows them, in 8 bits. Section numbers are those of DICOM PS3.3."""
 
-import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import IO, Any, BinaryIO, cast
 
 import numpy as np
@@ -15,7 +14,6 @@ from medcomp.dicom.frames import UnsuitableError
 from medcomp.dicom.quiet import quietly
 from medcomp.dicom.samples import Layout
 from medcomp.dicom.walker import Header
-from medcomp.errors import DamagedError
 from medcomp.pictures.windows import Window
 
 _COLOURS = ("Red", "Green", "Blue")
@@ -24,14 +22,14 @@ _OUTLIERS = 0.5  # percent at each end, which an automatic window leaves out
 
 
 class Display:
-    """Renders the frames of one file, as `each_frame` gives them."""
+    """Renders the frames of one file, as `each_frame` gives them. Use it within `inflated`."""
 
     def __init__(self, file: IO[bytes], header: Header, layout: Layout) -> None:
         self._layout = layout
         self._order = ">" if header.big_endian else "<"
         if layout.channels not in (1, 3):
             raise UnsuitableError("its colours are of a retired kind")
-        with _interpreting():
+        with quietly:
             file.seek(header.start)
             self._dataset = read_dataset(
                 cast(BinaryIO, file),
@@ -46,7 +44,7 @@ class Display:
             return _to_bytes(values / ((1 << self._layout.stored) - 1))
         if self._layout.photometric == b"PALETTE COLOR":
             return self.colours(values)
-        with _interpreting(), np.errstate(all="ignore"):
+        with quietly, np.errstate(all="ignore"):
             rescaled = self._rescaled(values, frame)
             shown = np.isfinite(rescaled) & ~self._padding(values)
             levels = self._as_the_header_says(rescaled, frame) if window is None else None
@@ -64,7 +62,7 @@ class Display:
     def colours(self, indices: Array) -> Array:
         """Through the palette (C.7.6.3.1.5)."""
         dataset = self._dataset
-        with _interpreting():
+        with quietly:
             if "RedPaletteColorLookupTableData" in dataset:
                 descriptor = dataset.RedPaletteColorLookupTableDescriptor
                 names = (f"{colour}PaletteColorLookupTableData" for colour in _COLOURS)
@@ -90,7 +88,7 @@ class Display:
     def _rescaled(self, values: Array, frame: int) -> Array:
         """C.11.1."""
         source = self._of_frame(frame, "PixelValueTransformationSequence")
-        for item in source.get("ModalityLUTSequence") or []:
+        if item := _first_table(source, "ModalityLUTSequence"):
             return self._through(item, values)[0].astype(float)
         slope, intercept = _number(source, "RescaleSlope"), _number(source, "RescaleIntercept")
         return values.astype(float) * (slope or 1) + (intercept or 0)
@@ -98,10 +96,10 @@ class Display:
     def _as_the_header_says(self, rescaled: Array, frame: int) -> Array | None:
         """C.11.2."""
         source = self._of_frame(frame, "FrameVOILUTSequence")
-        for item in source.get("VOILUTSequence") or []:
-            with contextlib.suppress(AttributeError, IndexError, TypeError, ValueError):
-                levels, highest = self._through(item, np.nan_to_num(rescaled))
-                return np.asarray(levels / highest)
+        if item := _first_table(source, "VOILUTSequence"):
+            outputs, highest = self._through(item, np.nan_to_num(rescaled))
+            levels: Array = outputs / highest
+            return levels
         centre, width = _number(source, "WindowCenter"), _number(source, "WindowWidth")
         if centre is None or width is None or width <= 0:
             return None
@@ -134,17 +132,6 @@ class Display:
         return padding
 
 
-@contextlib.contextmanager
-def _interpreting() -> Iterator[None]:
-    try:
-        with quietly:
-            yield
-    except MemoryError:
-        raise
-    except Exception:  # pydicom raises all sorts, and its messages may quote the header
-        raise DamagedError("its header does not say how to show it") from None
-
-
 def _number(source: Dataset, keyword: str) -> float | None:
     """The first value, if that is a number."""
     try:
@@ -153,6 +140,12 @@ def _number(source: Dataset, keyword: str) -> float | None:
     except (KeyError, TypeError, ValueError):
         return None
     return number if math.isfinite(number) else None
+
+
+def _first_table(source: Dataset, keyword: str) -> Dataset | None:
+    """Some writers leave empty items."""
+    items = source.get(keyword) or []
+    return next((i for i in items if i.get("LUTDescriptor") and i.get("LUTData")), None)
 
 
 def _looked_up(table: Array, values: Array, first: int) -> Array:

@@ -124,17 +124,20 @@ def _geometry(slices: list[Slice]) -> Geometry:
     orientation = decimals(first, Tag.IMAGE_ORIENTATION, 6)
     if not orientation or math.hypot(*normal_of(orientation)) < 0.5:
         orientation = (1.0, 0.0, 0.0, 0.0, 1.0, 0.0)
-    axes = np.array([orientation[:3], orientation[3:], normal_of(orientation)])
+    # Rounded cosines are not quite at right angles. Like ITK, trust the column's direction.
+    down, normal = orientation[3:], normal_of(orientation)
+    axes = np.array([np.cross(down, normal), down, normal])
     axes /= np.linalg.norm(axes, axis=1, keepdims=True)
     origin = decimals(first, Tag.IMAGE_POSITION, 3) or (0.0, 0.0, 0.0)
     end = decimals(slices[-1].elements, Tag.IMAGE_POSITION, 3) or origin
     between_rows, between_columns = (
-        decimals(first, Tag.PIXEL_SPACING, 2)
-        or decimals(first, Tag.IMAGER_PIXEL_SPACING, 2)
+        decimals(first, Tag.IMAGER_PIXEL_SPACING, 2)
+        or decimals(first, Tag.PIXEL_SPACING, 2)
         or (1, 1)
     )
     between_slices = math.dist(origin, end) / max(len(slices) - 1, 1) or _declared_step(slices)
-    axes[2] *= -1 if between_slices < 0 else 1
+    if between_slices < 0 or np.subtract(end, origin) @ normal < 0:
+        axes[2] *= -1
     spacing = tuple(
         float(abs(step) or 1) for step in (between_columns, between_rows, between_slices)
     )
@@ -150,4 +153,4 @@ def _declared_step(slices: list[Slice]) -> float:
     if pair := decimals({Tag.GRID_FRAME_OFFSETS: b"\\".join(offsets)}, Tag.GRID_FRAME_OFFSETS, 2):
         return pair[1] - pair[0]
     step = decimal(first.elements, Tag.SPACING_BETWEEN_SLICES)
-    return (step if len(slices) > 1 else abs(step)) or abs(decimal(first.elements, Tag.FRAME_TIME))
+    return step or abs(decimal(first.elements, Tag.FRAME_TIME))

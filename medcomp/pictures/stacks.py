@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from medcomp.dicom.order import decimals, normal_of
+from medcomp.dicom.order import Place, decimals, normal_of
 from medcomp.dicom.tags import Tag
 from medcomp.pictures.series import Slice
 
@@ -45,7 +45,7 @@ def _alike(slices: list[Slice]) -> list[list[Slice]]:
         spacing = decimals(one.elements, Tag.PIXEL_SPACING, 2) or ()
         key = one.values.shape, direction, tuple(f"{step:.3g}" for step in spacing)
         depth = np.dot(_position(one), normal_of(direction)) if any(direction) else one.place.depth
-        groups[key].append(one._replace(place=one.place._replace(orientation=(), depth=depth)))
+        groups[key].append(_at(one, depth))
     return list(groups.values())
 
 
@@ -56,9 +56,16 @@ def _by_position(slices: list[Slice]) -> list[list[Slice]]:
         if not positions or one.place.depth - positions[-1][0].place.depth > _SAME_POSITION:
             positions.append([one])
         else:
-            depth = positions[-1][0].place.depth
-            positions[-1].append(one._replace(place=one.place._replace(depth=depth)))
-    return [sorted(position, key=lambda one: one[:3]) for position in positions]
+            positions[-1].append(_at(one, positions[-1][0].place.depth))
+    positions = [sorted(position, key=lambda one: one[:3]) for position in positions]
+    first, last = positions[0][0], positions[-1][0]
+    if first.image == last.image and first.number > last.number:  # SimpleITK keeps a file's order
+        return [[_at(one, -one.place.depth) for one in position] for position in positions[::-1]]
+    return positions
+
+
+def _at(one: Slice, depth: float) -> Slice:
+    return one._replace(place=Place((), depth, one.place.time))
 
 
 def _position(one: Slice) -> tuple[float, ...]:

@@ -1,21 +1,16 @@
 import numpy as np
 import pydicom
 import pytest
-import SimpleITK
 
 import medcomp
+from benchmarks.way_out import differences, read_with_simpleitk
+from medcomp.store.local import LocalBlob
 from tests.images import tissue, write_series
 from tests.trees import SAMPLE, overwrite, pack_of
 
 
-def read_with_simpleitk(folder):
-    return SimpleITK.ReadImage(SimpleITK.ImageSeriesReader.GetGDCMSeriesFileNames(str(folder)))
-
-
 def assert_same_image(ours, theirs):
-    assert np.allclose(SimpleITK.GetArrayFromImage(ours), SimpleITK.GetArrayFromImage(theirs))
-    for part in ("GetOrigin", "GetSpacing", "GetDirection"):
-        assert getattr(ours, part)() == pytest.approx(getattr(theirs, part)(), abs=1e-3)
+    assert differences(ours, theirs) == []
 
 
 def test_series_files_and_datasets(store):
@@ -81,3 +76,22 @@ def test_damage_raises_and_names_the_pack(store):
     overwrite(pack.path, pack.size // 2)
     with medcomp.open(store) as reader, pytest.raises(medcomp.DamagedError, match=pack.path.name):
         reader.read(pack.index.entries[0].path.decode())
+
+
+def test_one_image_of_300_costs_only_its_slab_and_its_header(source, tmp_path, monkeypatch):
+    base = tissue((512, 512), dtype=np.int16)
+    write_series(source, (np.roll(base, z, axis=0) for z in range(300)))
+    medcomp.archive(source, tmp_path / "store", codec="tree")
+    pack = pack_of(tmp_path / "store", b"CT")
+    (entry,) = (entry for entry in pack.index.entries if entry.path == b"export/150.dcm")
+    own = [pack.index.chunks[number] for number in set(entry.chunks)]
+    lengths, read = [], LocalBlob.read
+    monkeypatch.setattr(LocalBlob, "read", lambda b, at, n: lengths.append(n) or read(b, at, n))
+    with medcomp.open(tmp_path / "store") as reader:
+        image = reader.dataset("export/150.dcm").pixel_array
+    assert np.array_equal(image, np.roll(base, 150, axis=0))
+    assert sorted(chunk.slab is not None for chunk in own) == [False, True]
+    both_indexes = pack.size - sum(chunk.stored_size for chunk in pack.index.chunks)
+    marker_and_record = 1000
+    assert sum(lengths) <= sum(c.stored_size for c in own) + both_indexes + marker_and_record
+    assert sum(lengths) < pack.size / 8

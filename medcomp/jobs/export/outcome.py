@@ -61,9 +61,9 @@ def require_image(item: Retrieved, source: Opened | None) -> Opened:
     """Raises `UnsuitableError` for what is no image, and `DamagedError` if it lost its pixels."""
     if source is None:
         raise UnsuitableError(NOT_DICOM if item.file else LINK)
-    header = source.header
-    if header.unsigned_short(Tag.ROWS) and (header.pixel_tag or header.deflated):
-        return source
+    with source.inflated() as (_, header):
+        if header.unsigned_short(Tag.ROWS) and header.pixel_tag:
+            return source
     if header.unsigned_short(Tag.ROWS) and header.unsigned_short(Tag.BITS_ALLOCATED):
         raise DamagedError("its pixel data cannot be found")
     raise UnsuitableError(NO_IMAGE)

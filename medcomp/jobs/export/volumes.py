@@ -4,6 +4,7 @@ import errno
 import hashlib
 import os
 import re
+import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -41,8 +42,7 @@ class _Series:
     awaited: int = 0
     is_whole: bool = True
     items: list[Retrieved] = field(default_factory=list)
-    slices: list[Slice] = field(default_factory=list)
-    contents: set[bytes] = field(default_factory=set)
+    slices: dict[object, Slice] = field(default_factory=dict)
     warnings: set[str] = field(default_factory=set)
 
 
@@ -72,9 +72,7 @@ class VolumeExport:
             if part.slices:
                 series.items.append(item)
                 series.warnings |= part.warnings
-                if item.row.content not in series.contents:  # a copy would count as a slice
-                    series.contents.add(item.row.content)
-                    series.slices += part.slices
+                series.slices |= part.slices
             yield outcome
             if not series.awaited:
                 yield self._write(self._series.pop(key))
@@ -95,7 +93,7 @@ class VolumeExport:
             location = locate(series.stem + self._ending.encode())
             outcome.notes.problems.append(Problem(str(location), cause, paths))
             return outcome
-        stacks = list(regular_stacks(series.slices))
+        stacks = list(regular_stacks(list(series.slices.values())))
         for number, (slices, flaws) in enumerate(stacks, 1):
             path = series.stem + b"_%d" % number * (number > 1) + self._ending.encode()
             with outcome.reporting(locate(path)), self._destination.draft(path, self._ending) as d:
@@ -131,7 +129,8 @@ def _stem(row: Row) -> bytes:
     return b"%s/%s_%s" % (name(who.study_uid, key[:3]), modality, name(who.series_uid, key))
 
 
-def _slices(source: Opened, path: bytes, warnings: set[str]) -> list[Slice]:
+def _slices(source: Opened, path: bytes, warnings: set[str]) -> dict[object, Slice]:
+    """Keyed such that a second copy of an image does not count as further slices."""
     with source.inflated() as (file, header):
         frames = Frames(file, header)
         layout, values = frames.layout, each_frame(frames)
@@ -141,7 +140,9 @@ def _slices(source: Opened, path: bytes, warnings: set[str]) -> list[Slice]:
             warnings.add("its MONOCHROME1 values are inverted, as SimpleITK reads them")
             values = (layout.values(~frame) for frame in values)
         warnings.update(_oddities(header))
-        return slices_of(header, path, values)
+        slices = slices_of(header, path, values)
+    who = source.sop_instance
+    return {(who, s.place, s.number, zlib.crc32(s.values.tobytes())): s for s in slices}
 
 
 def _oddities(header: Header) -> Iterator[str]:
@@ -157,7 +158,7 @@ def _save(image: Any, name: str) -> None:
         SimpleITK.WriteImage(image, name, useCompression=True)
         again = SimpleITK.ReadImage(name)
     except RuntimeError:
-        raise OSError(errno.EIO, "SimpleITK cannot write it; is the disk full?") from None
+        raise OSError(errno.EIO, "the disk is full, or SimpleITK refuses its geometry") from None
     before, after = (SimpleITK.GetArrayViewFromImage(one).ravel() for one in (image, again))
     if before.shape != after.shape or not np.all((before == after) | ~np.isfinite(before)):
         raise OSError(errno.EIO, "it did not read back as it was written")

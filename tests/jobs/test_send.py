@@ -1,0 +1,260 @@
+import contextlib
+import io
+import json
+import logging
+import socket
+import ssl
+import sys
+import threading
+from datetime import timedelta
+
+import numpy as np
+import pydicom
+import pytest
+from pydicom import uid
+
+import medcomp
+from benchmarks.servers import free_port, orthanc, storescp
+from medcomp.dicom.pixels import stored_values
+from tests.dicom.codestreams import jpeg_lossless
+from tests.images import compressed, dicom, tissue
+from tests.tools import archived, causes, needs
+from tests.trees import SAMPLE, SAMPLE_FILES, overwrite, pack_of
+
+pynetdicom = pytest.importorskip("pynetdicom")
+
+HOST = "127.0.0.1"
+PIXELS = tissue((16, 16))
+INSTANCES = SAMPLE_FILES - 2
+
+
+def data_set_of(content):
+    return content[144 + int.from_bytes(content[140:144], "little") :]
+
+
+def odd_files():
+    return {
+        "1.1": compressed(
+            PIXELS, uid.JPEGLosslessSV1, [jpeg_lossless(PIXELS[None])], SOPInstanceUID="1.1"
+        ),
+        "1.2": dicom(PIXELS, uid.ExplicitVRBigEndian, SOPInstanceUID="1.2"),
+        "1.3": dicom(PIXELS, uid.DeflatedExplicitVRLittleEndian, SOPInstanceUID="1.3"),
+        "1.4": data_set_of(dicom(PIXELS, uid.ImplicitVRLittleEndian, SOPInstanceUID="1.4")),
+    }
+
+
+def received(server):
+    contents = [path.read_bytes() for path in server.folder.iterdir()]
+    return {pydicom.dcmread(io.BytesIO(content)).SOPInstanceUID: content for content in contents}
+
+
+def unsent(result):
+    return [path for found in result.problems for path in found.files]
+
+
+@contextlib.contextmanager
+def receiver(answer=lambda event: 0, classes=None, **options):
+    """One whose answers a test chooses. Gives its port."""
+    entity = pynetdicom.AE()
+    for sop_class in classes or [uid.CTImageStorage]:
+        entity.add_supported_context(sop_class)
+    handlers = [(pynetdicom.evt.EVT_C_STORE, answer)]
+    server = entity.start_server((HOST, 0), block=False, evt_handlers=handlers, **options)
+    try:
+        yield server.server_address[1]
+    finally:
+        server.shutdown()
+
+
+@needs("storescp")
+def test_a_store_arrives_and_what_is_no_instance_is_named(run, store):
+    with storescp("--bit-preserving", "--accept-all") as server:
+        text = run("send", store, HOST, server.port).stdout
+        arrived = sorted(map(data_set_of, received(server).values()))
+    assert arrived == sorted(data_set_of(path.read_bytes()) for path in SAMPLE.rglob("IM*"))
+    assert f"Sent {INSTANCES} files" in text
+    assert all(f"  {SAMPLE.name}/{name}\n" in text for name in ("DICOMDIR", "README.txt"))
+
+
+@needs("storescp")
+def test_each_file_goes_unaltered_in_its_own_syntax(source):
+    files = odd_files()
+    with storescp("--bit-preserving", "--accept-all") as server:
+        result = medcomp.send(archived(source, files), HOST, server.port)
+        arrived = {name: data_set_of(content) for name, content in received(server).items()}
+    assert (result.ok, result.converted, result.associations) == (True, 0, 1)
+    assert arrived == {n: c if n == "1.4" else data_set_of(c) for n, c in files.items()}
+
+
+@needs("storescp")
+def test_a_refused_syntax_goes_uncompressed(source):
+    files = odd_files() | {"cut": dicom(PIXELS)[:-8]}
+    files["nameless"] = data_set_of(dicom(PIXELS)).replace(b"\x08\0\x18\0", b"\x08\0\x19\0")
+    files["broken"] = compressed(PIXELS, uid.JPEGLosslessSV1, [b"\xff\xd8\xff\0"])
+    with storescp("--implicit") as server:
+        result = medcomp.send(archived(source, files), HOST, server.port)
+        arrived = received(server)
+    assert (result.total.files, result.converted, len(arrived)) == (4, 3, 4)
+    assert causes(result.problems).keys() == {"cut", "nameless", "broken"}
+    for content in arrived.values():
+        assert np.array_equal(pydicom.dcmread(io.BytesIO(content)).pixel_array, PIXELS)
+
+
+@needs("storescp")
+def test_more_contexts_than_fit_take_several_associations(source):
+    files = {
+        str(n): dicom(PIXELS, SOPClassUID=f"1.9.{n}", SOPInstanceUID=f"1.{n}") for n in range(130)
+    }
+    with storescp("--promiscuous") as server:
+        result = medcomp.send(archived(source, files), HOST, server.port)
+        assert (result.ok, result.associations, len(received(server))) == (True, 3, 130)
+
+
+@needs("Orthanc")
+def test_a_study_comes_back_from_orthanc(run, store):
+    with medcomp.open(store) as reader:
+        study = reader.series(modality="MR")[0].study_uid
+        files = {
+            reader.dataset(f).SOPInstanceUID: reader.read(f) for f in reader.files(study=study)
+        }
+    with orthanc() as server:
+        refused = run("send", store, HOST, server.port, "--study", study, status=1).stderr
+        run("send", store, HOST, server.port, "--study", study, "--called-ae", "ORTHANC")
+        back = [server.get(f"/instances/{i}/file") for i in json.loads(server.get("/instances"))]
+    assert "Called AE title not recognised" in refused
+    assert len(back) == len(files) == 21
+    for content in back:
+        dataset = pydicom.dcmread(io.BytesIO(content))
+        original = files[dataset.SOPInstanceUID]
+        assert dataset == pydicom.dcmread(io.BytesIO(original))
+        assert np.array_equal(stored_values(content, ""), stored_values(original, ""))
+
+
+@needs("storescp")
+@pytest.mark.parametrize(
+    ("option", "cause"), [("--refuse", "refused"), ("--abort-during", "aborted|dropped")]
+)
+def test_a_refusal_or_an_abort_names_every_file(run, store, option, cause):
+    with storescp(option) as server:
+        lines = run("send", store, HOST, server.port, status=1).stderr.splitlines()
+    assert any(word in lines[0] for word in cause.split("|"))
+    expected = [f"  {path.relative_to(SAMPLE.parent)}" for path in SAMPLE.rglob("IM*")]
+    assert sorted(line for line in lines if line.startswith(" ")) == sorted(expected)
+
+
+def test_with_nobody_there_the_rest_is_named_without_being_decoded(store, monkeypatch):
+    monkeypatch.setattr("medcomp.jobs.send.job._WAITING_FILES", 0)
+    pack = pack_of(store, b"CT")
+    overwrite(pack.path, pack.size // 2)
+    monkeypatch.setattr(
+        "medcomp.store.catalog.Catalog.by_study",
+        lambda _, packs: sorted(packs, key=lambda name: name == pack.name),
+    )
+    result = medcomp.send(store, HOST, free_port())
+    assert [found.cause for found in result.problems] == ["not sent: connection refused"]
+    assert (len(set(unsent(result))), len(result.skipped)) == (INSTANCES, 2)
+
+
+def test_a_dropped_connection_costs_only_what_was_not_confirmed(run, store):
+    arrived = []
+
+    def answer(event):
+        arrived.append(event.request.AffectedSOPInstanceUID)
+        if len(arrived) == 5:
+            event.assoc.dul.socket.socket.shutdown(socket.SHUT_RDWR)
+        return 0
+
+    with receiver(answer) as port:
+        done = run("send", store, HOST, port, "--modality", "CT", "--json", status=1)
+    result = json.loads(done.stdout)
+    ((path,),) = (found["files"] for found in result["problems"])
+    assert pydicom.dcmread(SAMPLE.parent / path).SOPInstanceUID == arrived[4]
+    assert (result["total"]["files"], result["associations"]) == (15, 2)
+
+
+def test_a_receiver_that_stays_silent_is_given_up(store):
+    with socket.create_server((HOST, 0)) as listener:
+        port, timeout = listener.getsockname()[1], timedelta(seconds=0.1)
+        result = medcomp.send(store, HOST, port, timeout=timeout, modality="CT")
+    assert (len(unsent(result)), "no answer" in result.problems[0].cause) == (16, True)
+    over = threading.Event()
+    with receiver(lambda event: over.wait() and 0) as port:
+        result = medcomp.send(store, HOST, port, timeout=timedelta(seconds=1), modality="CT")
+        over.set()
+    assert (len(unsent(result)), "no answer" in result.problems[0].cause) == (16, True)
+
+
+def test_each_status_and_refused_class_is_reported(store):
+    statuses = iter([0xB000, 0xA700, 0xC123, *[0] * 13])
+    with receiver(lambda event: next(statuses)) as port:
+        result = medcomp.send(store, HOST, port, patient="SYNTHETIC-1")
+    assert [found.cause for found in result.warnings] == [
+        "status 0xB000 (Coercion of Data Elements)"
+    ]
+    text = " ".join(found.cause for found in result.problems)
+    assert all(part in text for part in ("0xA700", "0xC123", "refuses Computed Radiography"))
+    assert (result.total.files, len(unsent(result))) == (14, 3)
+
+
+def test_a_damaged_pack_is_named_and_none_of_it_is_sent(store):
+    pack, arrived = pack_of(store, b"CT"), []
+    overwrite(pack.path, pack.size // 2)
+    classes = [uid.CTImageStorage, uid.ComputedRadiographyImageStorage]
+    with receiver(lambda event: arrived.append(event) or 0, classes) as port:
+        result = medcomp.send(store, HOST, port, patient="SYNTHETIC-1")
+    assert [(found.path, len(found.files)) for found in result.problems] == [(str(pack.path), 16)]
+    assert len(arrived) == 1
+
+
+def test_tls_checks_both_sides(run, source, tmp_path):
+    trustme = pytest.importorskip("trustme")
+    authority, store = trustme.CA(), archived(source, {"a": dicom(PIXELS)})
+    authority.cert_pem.write_to_path(tmp_path / "ca")
+    authority.issue_cert("client").private_key_and_cert_chain_pem.write_to_path(tmp_path / "own")
+    trust, own = ["--tls-ca", tmp_path / "ca"], ["--tls-cert", tmp_path / "own"]
+
+    def serving(name):
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        authority.issue_cert(name).configure_cert(context)
+        authority.configure_trust(context)
+        context.verify_mode = ssl.CERT_REQUIRED
+        return receiver(ssl_context=context)
+
+    with serving(HOST) as port:
+        assert "Sent 1 file" in run("send", store, HOST, port, *trust, *own).stdout
+        assert "not trusted" in run("send", store, HOST, port, "--tls", status=1).stderr
+        for options in (trust, []):
+            assert "  x/a" in run("send", store, HOST, port, *options, status=1).stderr
+    with serving("other.example") as port:
+        assert "mismatch" in run("send", store, HOST, port, *trust, *own, status=1).stderr
+
+
+@needs("storescp")
+@pytest.mark.filterwarnings("ignore:Invalid value")
+def test_no_header_text_reaches_a_log_or_a_warning(source, caplog, recwarn):
+    store = archived(source, {"a": dicom(PIXELS, SOPInstanceUID="1.SECRET")})
+    caplog.clear()
+    recwarn.clear()
+    with caplog.at_level(logging.DEBUG), storescp() as server:
+        result = medcomp.send(store, HOST, server.port)
+    assert result.total.files + len(unsent(result)) == 1
+    assert "SECRET" not in caplog.text + str(result) + str([w.message for w in recwarn])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        [0],
+        [1, "--called-ae", "X" * 17],
+        [1, "--calling-ae", " "],
+        [1, "--tls-ca", SAMPLE / "README.txt"],
+    ],
+)
+def test_wrong_usage_is_one_line(run, store, options):
+    port = options[0] and free_port()
+    assert len(run("send", store, HOST, port, *options[1:], status=2).output.splitlines()) == 1
+
+
+def test_the_missing_extra_is_named(run, store, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pynetdicom", None)
+    assert "medcomp[send]" in run("send", store, HOST, free_port(), status=2).stderr
