@@ -60,6 +60,7 @@ def independent_pixels(path: Path) -> Array:
             run(["gdcmraw", "--pixel-data", path, plain])
             dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
             dataset.add_new("PixelData", "OB", plain.read_bytes())
+            dataset.BitsAllocated = max(dataset.BitsAllocated, 8)  # it gives a byte for a bit
         elif syntax in _DECOMPRESSORS:
             run([_DECOMPRESSORS[syntax], path, plain])
             dataset = pydicom.dcmread(plain)
@@ -145,7 +146,7 @@ def _image(source: Path, scratch: Path) -> None:
     rows = []
     for jobs in (1, None):
         read(0, jobs)
-        times = fastest({n: partial(read, n, jobs) for n in range(0, _SLICES, 10)}, 1).values()
+        times = fastest({n: partial(read, n, jobs) for n in range(0, _SLICES, 10)}, 3).values()
         rows.append([str(jobs or "all"), *(f"{f(times):.3f}" for f in (statistics.median, max))])
     title = f"One of {_SLICES} images of {slices[0].Rows} rows: {describe_machine()}"
     print_table(title, ["cores", "median, s", "slowest, s"], rows)

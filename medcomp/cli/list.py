@@ -71,7 +71,7 @@ def list_store(
         print_csv(listing.columns, listing.records)
     else:
         _PRINTERS[listing.name](listing)
-        if chosen["patient"] and not listing.records:
+        if chosen["patient"] and not (listing.records or quality):
             print("--patient takes an exact ID. --patient-like searches IDs and names.")
         print(store_kind(reader.lossy))
     print_problems(problems)

@@ -4,6 +4,7 @@ Run as a script, this file is the helper.
 """
 
 import contextlib
+import faulthandler
 import os
 import pickle
 import signal
@@ -86,9 +87,12 @@ def _serve() -> None:
     with contextlib.suppress(EOFError):
         while True:
             function, arguments, options = pickle.load(sys.stdin.buffer)
+            # The caller would end a hang, but may have been killed itself.
+            faulthandler.dump_traceback_later(2 * _PATIENCE_SECONDS, exit=True)
             results = []
             with contextlib.suppress(Exception):
                 results.append(function(*arguments, **options))
+            faulthandler.cancel_dump_traceback_later()
             _send(replies, results)
 
 

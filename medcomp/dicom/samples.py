@@ -20,7 +20,7 @@ from medcomp.dicom.tags import Tag
 from medcomp.dicom.walker import Header
 from medcomp.errors import DamagedError
 
-_BLOCK_BYTES = 1 << 22
+_BLOCK_BYTES = 1 << 20
 
 
 class Layout(NamedTuple):

@@ -91,7 +91,8 @@ class Display:
         if item := _first_table(source, "ModalityLUTSequence"):
             return self._through(item, values)[0].astype(float)
         slope, intercept = _number(source, "RescaleSlope"), _number(source, "RescaleIntercept")
-        return values.astype(float) * (slope or 1) + (intercept or 0)
+        rescaled: Array = values.astype(float) * (slope or 1) + (intercept or 0)
+        return rescaled
 
     def _as_the_header_says(self, rescaled: Array, frame: int) -> Array | None:
         """C.11.2."""

@@ -14,7 +14,7 @@ import pytest
 from pydicom import uid
 
 import medcomp
-from benchmarks.servers import free_port, orthanc, storescp
+from benchmarks.servers import free_port, orthanc, storescp, wait_for
 from medcomp.dicom.pixels import stored_values
 from tests.dicom.codestreams import jpeg_lossless
 from tests.images import compressed, dicom, tissue
@@ -170,6 +170,23 @@ def test_a_dropped_connection_costs_only_what_was_not_confirmed(run, store):
     ((path,),) = (found["files"] for found in result["problems"])
     assert pydicom.dcmread(SAMPLE.parent / path).SOPInstanceUID == arrived[4]
     assert (result["total"]["files"], result["associations"]) == (15, 2)
+
+
+def test_an_association_that_the_receiver_ends_between_files_costs_nothing(store, monkeypatch):
+    from medcomp.jobs.send.association import Association
+
+    def store_then_idle(association, *arguments):
+        status = store_one(association, *arguments)
+        if len(served) == 1:
+            served[0].abort()
+            wait_for(lambda: not association.is_open())
+        return status
+
+    served, store_one = [], Association.store
+    monkeypatch.setattr(Association, "store", store_then_idle)
+    with receiver(lambda event: served.append(event.assoc) or 0) as port:
+        result = medcomp.send(store, HOST, port, modality="CT")
+    assert (result.ok, len(served), result.associations) == (True, 16, 2)
 
 
 def test_a_receiver_that_stays_silent_is_given_up(store):

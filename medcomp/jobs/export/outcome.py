@@ -41,6 +41,8 @@ class Outcome:
             self.notes.skipped.append(problem(path, str(error)))
         except (DamagedError, OSError) as error:
             self.notes.problems.append(problem(path, f"not exported: {cause_of(error)}"))
+        except MemoryError:
+            self.notes.problems.append(problem(path, "not exported: it does not fit in memory"))
 
     @contextlib.contextmanager
     def opening(self, item: Retrieved) -> Iterator[Opened | None]:

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import SimpleITK
@@ -26,6 +26,7 @@ from medcomp.jobs.listing import series_key
 from medcomp.jobs.results import Problem, problem
 from medcomp.jobs.retrieval import Retrieved
 from medcomp.pictures.display import Display
+from medcomp.pictures.picture import Picture
 from medcomp.pictures.series import Slice, slices_of, stack_slices
 from medcomp.pictures.stacks import regular_stacks
 from medcomp.pictures.volumes import to_image
@@ -97,7 +98,7 @@ class VolumeExport:
         for number, (slices, flaws) in enumerate(stacks, 1):
             path = series.stem + b"_%d" % number * (number > 1) + self._ending.encode()
             with outcome.reporting(locate(path)), self._destination.draft(path, self._ending) as d:
-                _save(to_image(stack_slices(slices)), str(d.path))
+                _save(stack_slices(slices), str(d.path))
                 outcome.keep(d, path)
                 if number > 1:
                     flaws.insert(0, "it holds images that do not fit the rest of their series")
@@ -152,9 +153,10 @@ def _oddities(header: Header) -> Iterator[str]:
         yield "its values are not multiplied by Dose Grid Scaling, as in SimpleITK"
 
 
-def _save(image: Any, name: str) -> None:
+def _save(picture: Picture, name: str) -> None:
     """ITK does not notice every failed write, so the file is read again."""
     try:
+        image = to_image(picture)
         SimpleITK.WriteImage(image, name, useCompression=True)
         again = SimpleITK.ReadImage(name)
     except RuntimeError:

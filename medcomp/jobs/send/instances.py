@@ -9,6 +9,7 @@ from typing import IO, NamedTuple
 from medcomp.dicom import syntaxes
 from medcomp.dicom.frames import UnsuitableError
 from medcomp.dicom.opened import Opened, open_dicom, spool
+from medcomp.dicom.tags import Tag
 from medcomp.dicom.transcode import transcode
 from medcomp.errors import DamagedError
 from medcomp.jobs.retrieval import LINK, NOT_DICOM, Retrieved
@@ -29,6 +30,11 @@ class Instance(NamedTuple):
         """The best comes first. Every receiver must take the last (PS3.5 10.1)."""
         choices = filter(None, [self.own, syntaxes.EXPLICIT, syntaxes.IMPLICIT])
         return [Context(self.source.sop_class, syntax) for syntax in dict.fromkeys(choices)]
+
+    @property
+    def has_uids(self) -> bool:
+        needed = Tag.SOP_CLASS_UID, Tag.SOP_INSTANCE_UID, Tag.STUDY_UID, Tag.SERIES_UID
+        return all(map(self.source.header.text, needed))
 
     @contextlib.contextmanager
     def data_set(self, syntax: str) -> Iterator[IO[bytes]]:

@@ -26,10 +26,8 @@ class Peer:
     timeout: float  # seconds
 
     def __post_init__(self) -> None:
-        try:
-            self.host.encode("idna")[0]
-        except (IndexError, UnicodeError):
-            raise UsageError(f"{self.host!r} is no host name or address") from None
+        if not _is_host(self.host):
+            raise UsageError(f"{self.host!r} is no host name or address")
         if not 0 < self.port < 1 << 16:
             raise UsageError(f"a port is a number from 1 to 65535, not {self.port}")
         if not 0 < self.timeout < _LONGEST_WAIT_SECONDS:
@@ -57,3 +55,10 @@ class Peer:
         if isinstance(error, BrokenPipeError | ConnectionResetError | ssl.SSLError):
             return LinkError("the connection was dropped")
         return LinkError(cause_of(error))
+
+
+def _is_host(text: str) -> bool:
+    try:
+        return text.isprintable() and bool(text.encode("idna"))
+    except UnicodeError:
+        return False

@@ -100,7 +100,8 @@ class Sender:
         # The receiver's own comment could quote the header.
         meaning = STORAGE_SERVICE_CLASS_STATUS.get(status, ("", ""))[1] or "of unknown meaning"
         if category not in ("Success", "Warning"):
-            self._fail(row, f"not stored: it answered with status 0x{status:04X} ({meaning})")
+            hint = "" if instance.has_uids else ", perhaps as the data set lacks one of its UIDs"
+            self._fail(row, f"not stored: it answered with status 0x{status:04X} ({meaning}){hint}")
             return
         if category == "Warning":
             self._result.warnings.append(problem(row.path, f"status 0x{status:04X} ({meaning})"))
