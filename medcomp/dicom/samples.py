@@ -109,10 +109,11 @@ class Frames:
         if size > 2 and header.pixel_tag == tags.PIXEL_DATA:
             # The standard reverses 16-bit words and most writers whole samples. Either way, the
             # top word is the one that changes least.
-            block = next(self._blocks(0, header.pixel_length))
-            words = np.frombuffer(block, ">i2", len(block) // size * size // 2)
-            changes = np.abs(np.diff(words.reshape(-1, size // 2).astype(int), axis=0)).sum(axis=0)
-            return 2 if changes[0] > 2 * changes[-1] else size
+            for block in self._blocks(0, header.pixel_length):
+                words = np.frombuffer(block, ">i2", len(block) // size * size // 2).astype(int)
+                changes = np.abs(np.diff(words.reshape(-1, size // 2), axis=0)).sum(axis=0)
+                if changes.any():
+                    return 2 if changes[0] > 2 * changes[-1] else size
         return size
 
     def _native(self) -> Iterator[Array]:

@@ -173,7 +173,7 @@ def test_1_bit_frames_share_bytes_again():
 
 @pytest.mark.parametrize("by_word", [False, True])
 def test_big_endian_32_bit_samples_in_both_conventions(by_word):
-    dose = GREY.astype(np.uint32) * 1000
+    dose = np.concatenate([np.zeros((700, 21, 19), np.uint32), GREY.astype(np.uint32) * 1000])
     data = dose.view("<u2").byteswap() if by_word else dose.byteswap()
     content = dicom(dose, BIG, PixelData=data.tobytes())
     assert np.array_equal(read(convert(content, syntaxes.EXPLICIT)).pixel_array, dose)

@@ -79,7 +79,7 @@ def test_names_that_the_file_system_confuses_are_reported_even_with_overwrite(
         Destination, "location", lambda _, path: tmp_path / "out" / path.decode().lower()
     )
     (found,) = medcomp.restore(tmp_path / "store", tmp_path / "out", overwrite=True).problems
-    assert "another restored file" in found.cause
+    assert "another file of this run" in found.cause
     assert files_below(tmp_path / "out") == {"export/im": b"IM"}
 
 
