@@ -11,6 +11,7 @@ from medcomp import __version__
 from medcomp.cli.archive import archive
 from medcomp.cli.compare import compare
 from medcomp.cli.convert import decode, encode
+from medcomp.cli.export import export
 from medcomp.cli.list import list_store
 from medcomp.cli.options import debug_option
 from medcomp.cli.output import Messages
@@ -18,6 +19,7 @@ from medcomp.cli.repair import repair
 from medcomp.cli.report import report
 from medcomp.cli.restore import restore
 from medcomp.cli.run import run
+from medcomp.cli.send import send
 from medcomp.cli.signals import stop_on_signals
 from medcomp.cli.train import train
 from medcomp.cli.verify import verify
@@ -31,11 +33,13 @@ from medcomp.cli.verify import verify
         list_store,
         repair,
         run,
+        export,
+        send,
+        report,
         encode,
         decode,
-        train,
-        report,
         compare,
+        train,
     ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
