@@ -1,19 +1,15 @@
 """Options that commands share, and the one place that turns errors into exit statuses."""
 
-import dataclasses
 import functools
 import sys
-import types
-import typing
 from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
-from typing import Any, Literal, NoReturn
+from typing import Any, NoReturn
 
 import click
 
 from medcomp.cli.output import print_json, say
-from medcomp.codecs.registry import CODECS
 from medcomp.jobs.endings import at_the_end, error_document, explain
 from medcomp.jobs.quantities import parse_duration
 
@@ -92,26 +88,6 @@ selectors = _together(
         "--path", metavar="GLOB", help="Only stored paths that match, or lie below a match."
     ),
 )
-
-
-def codec_options(command: Command) -> Command:
-    """`--codec`, and a flag for each field of any codec's options. Absent flags give None."""
-    names = click.Choice([codec.name for codec in CODECS])
-    default = "[default: tree, or dht with --psnr or --ratio]"
-    options = {"codec": click.option("--codec", type=names, help=default)}
-    for codec in CODECS:
-        for field in dataclasses.fields(codec.options):
-            flag, kind = "--" + field.name.replace("_", "-"), field.type
-            if kind is bool:
-                flag += f"/--no-{flag[2:]}"
-            if typing.get_origin(kind) is Literal:
-                kind = click.Choice(typing.get_args(kind))
-            elif isinstance(kind, types.UnionType):
-                kind = typing.get_args(kind)[0]
-            text = field.metadata["help"]
-            text += "" if field.default is None else f"  [default: {field.default}]"
-            options.setdefault(field.name, click.option(flag, type=kind, default=None, help=text))
-    return _together(*options.values())(command)
 
 
 def given(options: dict[str, Any]) -> dict[str, Any]:

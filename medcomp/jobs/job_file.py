@@ -107,8 +107,8 @@ def _plan(table: Table, job: Job, folder: Path) -> Plan:
     for key, default in defaults.items():
         if isinstance(default, bool):
             options.get(key, _flag)
-    if options.values.get("tables", "ga") not in ("ga", "flat"):
-        options.values["tables"] = options.get("tables", lambda value: _path(folder, value))
+        if key in options.values and codec.is_path(key, options.values[key]):
+            options.values[key] = options.get(key, lambda value: _path(folder, value))
     settle = table.get("settle", _text(quantities.parse_duration))
     return Plan(
         codec=codec,
