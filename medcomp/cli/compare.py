@@ -1,4 +1,3 @@
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +14,15 @@ from medcomp.cli.output import (
     ratio_text,
 )
 from medcomp.codecs.registry import CODECS
+from medcomp.pictures.windows import PRESETS
 
 
-def _pair(kind: type[float]) -> Callable[[str], tuple[float, float]]:
-    def parse(text: str) -> tuple[float, float]:
-        try:
-            first, second = map(kind, text.split(","))
-        except ValueError:
-            raise ValueError("give two numbers with a comma between, such as 40,400") from None
-        return first, second
-
-    return parse
+def _place(text: str) -> tuple[int, int]:
+    try:
+        column, row = map(int, text.split(","))
+    except ValueError:
+        raise ValueError("give two numbers with a comma between, such as 200,300") from None
+    return column, row
 
 
 @click.command(short_help="Write an HTML page that compares codecs on one picture or series.")
@@ -62,13 +59,12 @@ def _pair(kind: type[float]) -> Callable[[str], tuple[float, float]]:
 )
 @click.option(
     "--window",
-    type=_pair(float),
     metavar="CENTRE,WIDTH",
-    help="For the pictures.  [default: the header's, or else by percentiles]",
+    help=f"For the pictures; or auto, {', '.join(PRESETS)}.  [default: the header's, or auto]",
 )
 @click.option(
     "--look-at",
-    type=_pair(int),
+    type=_place,
     metavar="COLUMN,ROW",
     help="The middle of the part of a large picture that is shown.",
 )

@@ -18,7 +18,8 @@ from medcomp.pictures.windows import Window
 
 _COLOURS = ("Red", "Green", "Blue")
 _MOST_LABELS = 16  # an 8-bit image with no higher value is a mask, and would look black
-_OUTLIERS = 0.5  # percent at each end, which an automatic window leaves out
+
+AUTO_PERCENTILES = 0.5, 99.5
 
 
 class Display:
@@ -49,7 +50,7 @@ class Display:
             shown = np.isfinite(rescaled) & ~self._padding(values)
             levels = self._as_the_header_says(rescaled, frame) if window is None else None
             if isinstance(window, tuple):
-                levels = _windowed(rescaled, *window, "LINEAR")
+                levels = windowed(rescaled, *window)
             elif levels is None:
                 is_picture = values.dtype == np.uint8 and self._layout.stored == 8
                 as_it_is = window is None and is_picture and values.max() > _MOST_LABELS
@@ -104,7 +105,7 @@ class Display:
         centre, width = _number(source, "WindowCenter"), _number(source, "WindowWidth")
         if centre is None or width is None or width <= 0:
             return None
-        return _windowed(rescaled, centre, width, source.get("VOILUTFunction"))
+        return windowed(rescaled, centre, width, source.get("VOILUTFunction"))
 
     def _through(self, item: Dataset, values: Array) -> tuple[Array, int]:
         """A lookup table's outputs, and the highest that it could give."""
@@ -154,7 +155,7 @@ def _looked_up(table: Array, values: Array, first: int) -> Array:
     return found
 
 
-def _windowed(values: Array, centre: float, width: float, function: str | None) -> Array:
+def windowed(values: Array, centre: float, width: float, function: str | None = None) -> Array:
     """C.11.2.1.2 and C.11.2.1.3."""
     levels: Array
     if function == "SIGMOID":
@@ -167,7 +168,7 @@ def _windowed(values: Array, centre: float, width: float, function: str | None) 
 
 
 def _stretched(values: Array, shown: Array) -> Array:
-    low, high = np.percentile(shown, [_OUTLIERS, 100 - _OUTLIERS]) if shown.size else (0, 1)
+    low, high = np.percentile(shown, AUTO_PERCENTILES) if shown.size else (0, 1)
     if low == high:  # a small object on an even ground, or nothing but ground
         low, high = shown.min(), shown.max()
     levels: Array = (values - low) / (high - low) if high > low else (values > 0).astype(float)

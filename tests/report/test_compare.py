@@ -223,8 +223,8 @@ def test_a_codec_that_cannot_run_here_does_not_cost_the_page(compare, monkeypatc
         (["empty.npy", "out.html"], "no samples"),
         (["absent.png", "out.html"], "no such file"),
         (["in.npy", "out.html", "--look-at", "20,0"], "no place"),
-        (["in.npy", "out.html", "--window", "-600,0"], "width above zero"),
-        (["in.npy", "out.html", "--window", "40"], "two numbers"),
+        (["in.npy", "out.html", "--window", "-600,0"], "positive width"),
+        (["in.npy", "out.html", "--window", "40"], "is no window"),
         (["in.npy", "out.html", "--ratio", "nan"], "finite"),
     ],
 )

@@ -58,14 +58,14 @@ def test_savings_equal_the_archive_runs_and_add_up_to_the_store(source, tmp_path
 
 def test_states_follow_the_checks(store, report):
     count = len(packs_of(store))
-    assert states(report(store)) == {"never verified": count}
+    assert states(report(store)) == {"verified when written": count}
     medcomp.verify(store, quick=True)
     assert states(report(store)) == {"checksums only": count}
     medcomp.verify(store)
     os.utime(pack_of(store, b"CT").path, (0, 0))
     assert states(report(store)) == {"verified": count - 1, "changed since its check": 1}
     (store / "catalog.sqlite").unlink()
-    assert states(report(store)) == {"never verified": count}
+    assert states(report(store)) == {"verified when written": count}
 
 
 def test_damage_is_named_and_nothing_is_altered(store, report):

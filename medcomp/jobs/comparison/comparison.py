@@ -16,6 +16,7 @@ from medcomp.jobs.comparison.view import choose_view
 from medcomp.jobs.progress import Meter, Progress
 from medcomp.jobs.results import problem
 from medcomp.pictures.files import read_picture
+from medcomp.pictures.windows import Window, parse_window
 from medcomp.workers import Workers
 
 _RATIOS = (5, 10, 20, 40, 80)
@@ -32,7 +33,7 @@ def compare_codecs(
     ratios: Sequence[float] = (),
     max_errors: Sequence[int] = (),
     slices: int | None = None,
-    window: tuple[float, float] | None = None,
+    window: str | tuple[float, float] | None = None,
     look_at: tuple[int, int] | None = None,
     jobs: int | None = None,
     progress: Progress | None = None,
@@ -43,7 +44,7 @@ def compare_codecs(
         check_number("ratio", ratio, zero=False)
     for bound in max_errors:
         check_max_error(bound)
-    bench = _set_up(source, slices, window, look_at)
+    bench = _set_up(source, slices, None if window is None else parse_window(window), look_at)
     bounds = max_errors or (_WIDE_BOUNDS if bench.sample.peak >= _WIDE_PEAK else _NARROW_BOUNDS)
     entries = list(_entries(chosen, sorted(set(ratios or _RATIOS)), sorted(set(bounds))))
     found = Comparison(name=source.absolute().name, sample=bench.sample, view=bench.view)
@@ -61,7 +62,7 @@ def compare_codecs(
 def _set_up(
     source: Path,
     slices: int | None,
-    window: tuple[float, float] | None,
+    window: Window | None,
     look_at: tuple[int, int] | None,
 ) -> Bench:
     picture = read_picture(source, keep_headers=False)

@@ -17,15 +17,16 @@ from medcomp.dicom.tags import Tag
 from medcomp.dicom.walker import read_header
 from medcomp.errors import UsageError
 from medcomp.jobs.comparison.sample import Sample
+from medcomp.pictures.display import AUTO_PERCENTILES, windowed
 from medcomp.pictures.files import format_of
 from medcomp.pictures.picture import Picture
+from medcomp.pictures.windows import Window
 
 _LONGEST_SIDE = 640
-_PERCENTILES = 0.5, 99.5
 _LEAST_VISIBLE = 0.01  # of the samples, for a header's window to be believed
 
 
-class Window(NamedTuple):
+class LinearWindow(NamedTuple):
     """In rescaled units, such as Hounsfield's, and linear as in PS3.3 C.11.2.1.2.1."""
 
     centre: float
@@ -33,12 +34,12 @@ class Window(NamedTuple):
     origin: str
 
     @classmethod
-    def between(cls, black: float, white: float, origin: str) -> "Window":
+    def between(cls, black: float, white: float, origin: str) -> "LinearWindow":
         return cls((black + white + 1) / 2, white - black + 1, origin)
 
     def brightness(self, values: Array) -> Array:
         """From 0 to 1."""
-        return np.clip((values - self.centre + 0.5) / max(self.width - 1, 1e-9) + 0.5, 0, 1)
+        return np.clip(windowed(values, self.centre, self.width), 0, 1)
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class View:
     slice: int  # of the sample
     rows: range
     columns: range
-    window: Window
+    window: LinearWindow
     rescale: tuple[float, float]
     inverted: bool
     palette: Array | None  # 8-bit RGB for each stored value
@@ -69,16 +70,14 @@ def choose_view(
     source: Path,
     picture: Picture,
     sample: Sample,
-    window: tuple[float, float] | None,
+    window: Window | None,
     look_at: tuple[int, int] | None,
 ) -> View:
-    """`window` is a centre and a width. `look_at` is a column and a row of a large picture."""
+    """`look_at` is a column and a row of a large picture."""
     number, (height, width) = len(sample.frames) // 2, sample.frames.shape[2:]
     x, y = look_at or (width // 2, height // 2)
     if not (0 <= x < width and 0 <= y < height):
         raise UsageError(f"{source}: it has {width} columns and {height} rows, so no place {x},{y}")
-    if window and not (all(map(math.isfinite, window)) and window[1] > 0):
-        raise UsageError("a window needs a finite centre, and a width above zero")
     rescales, frame = picture.facts.rescale, sample.frames[number]
     slope, intercept = rescales[sample.first + number] if rescales else (1.0, 0.0)
     rescale = slope or 1.0, intercept
@@ -86,10 +85,12 @@ def choose_view(
     values = (inside if inside.size else frame) * rescale[0] + rescale[1]
     header = _middle_header(source) or pydicom.Dataset()
     colours = _value_of(header, "PhotometricInterpretation")
-    if window:
-        chosen = Window(*window, "as given")
+    if window == "auto":
+        chosen = _own_window(values, frame, header)
+    elif isinstance(window, tuple):
+        chosen = LinearWindow(*window, "as given")
     elif frame.dtype == np.uint8 and len(frame) >= 3:
-        chosen = Window.between(0, 255, "the full range")
+        chosen = LinearWindow.between(0, 255, "the full range")
     else:
         chosen = _header_window(header, values) or _own_window(values, frame, header)
     palette = _palette(header, frame.itemsize) if colours == "PALETTE COLOR" else None
@@ -129,27 +130,29 @@ def _value_of(header: pydicom.Dataset, *keywords: str) -> object:
     return None
 
 
-def _header_window(header: pydicom.Dataset, values: Array) -> Window | None:
+def _header_window(header: pydicom.Dataset, values: Array) -> LinearWindow | None:
     """None if it would show next to nothing."""
     groups = "PerFrameFunctionalGroupsSequence", "SharedFunctionalGroupsSequence"
     for path in *((group, "FrameVOILUTSequence") for group in groups), ():
         centre, width = (_value_of(header, *path, f"Window{part}") for part in ("Center", "Width"))
         if isinstance(centre, float) and isinstance(width, float) and 1 < width < math.inf:
-            window = Window(float(centre), float(width), "from the header")
+            window = LinearWindow(float(centre), float(width), "from the header")
             light = window.brightness(values)
             if np.mean((light > 0) & (light < 1)) >= _LEAST_VISIBLE and np.ptp(light) > 0.1:
                 return window
     return None
 
 
-def _own_window(values: Array, frame: Array, header: pydicom.Dataset) -> Window:
+def _own_window(values: Array, frame: Array, header: pydicom.Dataset) -> LinearWindow:
     lowest, highest = float(values.min()), float(values.max())
     if frame.dtype == np.uint8 and not header and highest - lowest >= 128:
-        return Window.between(0, 255, "the full range")
-    black, white = map(float, np.percentile(values, _PERCENTILES))
+        return LinearWindow.between(0, 255, "the full range")
+    black, white = map(float, np.percentile(values, AUTO_PERCENTILES))
     if black < white:
-        return Window.between(black, white, "from percentiles")
-    return Window.between(lowest, highest if lowest < highest else lowest + 1, "the slice's range")
+        return LinearWindow.between(black, white, "from percentiles")
+    return LinearWindow.between(
+        lowest, highest if lowest < highest else lowest + 1, "the slice's range"
+    )
 
 
 def _palette(header: pydicom.Dataset, sample_bytes: int) -> Array | None:

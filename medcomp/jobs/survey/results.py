@@ -12,7 +12,7 @@ from medcomp.jobs.results import CountedResult, Totals
 class State(enum.StrEnum):
     VERIFIED = "verified"
     CHECKSUMS = "checksums only"
-    UNVERIFIED = "never verified"
+    UNVERIFIED = "verified when written"
     CHANGED = "changed since its check"
     UNREADABLE = "unreadable"
     DAMAGED = "damaged"
