@@ -191,9 +191,9 @@ def other_vq_figures(pictures: Pictures) -> None:
     )
 
 
-def fractal_speeds(pictures: Pictures) -> None:
-    picture, rows = pictures["lena512"], []
-    settings: list[dict[str, Any]] = [{"tolerances": name} for name in ("fine", "balanced")] + [
+def fractal_speeds(pictures: Pictures, name: str) -> None:
+    picture, rows = pictures[name], []
+    settings: list[dict[str, Any]] = [{"tolerances": preset} for preset in ("fine", "balanced")] + [
         {"ratio": 16}
     ]
     for target in ({}, {"ratio": 16}):
@@ -205,10 +205,13 @@ def fractal_speeds(pictures: Pictures) -> None:
     encoding = fastest(dict(encoders), 3)
     decoding = fastest({n: partial(medcomp.decode, s, 1) for n, s in enumerate(streams)}, 20)
     for n, stream in enumerate(streams):
-        figures = psnr(picture, medcomp.decode(stream)), picture.size / len(stream), encoding[n]
-        rows.append([_describe(settings[n]), *map(_number, figures), f"{1000 * decoding[n]:.1f}"])
+        figures = psnr(picture, medcomp.decode(stream)), picture.size / len(stream)
+        times = f"{1000 * encoding[n]:,.0f}", f"{1000 * decoding[n]:.1f}"
+        rows.append([_describe(settings[n]), *map(_number, figures), *times])
     print_table(
-        "fractal on lena512, on one core", ["options", "dB", "ratio", "encode s", "decode ms"], rows
+        f"fractal on {name}, on one core",
+        ["options", "dB", "ratio", "encode ms", "decode ms"],
+        rows,
     )
 
 
@@ -287,7 +290,8 @@ def main() -> None:
         beside_the_papers,
         index_coding,
         other_vq_figures,
-        fractal_speeds,
+        partial(fractal_speeds, name="lena512"),
+        partial(fractal_speeds, name="lena256"),
         swarm_in_noise,
         previews,
     ):

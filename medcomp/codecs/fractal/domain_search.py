@@ -37,8 +37,8 @@ _MOST_STEPS = 10.0
 _LEAST_ENERGY = 1e-3
 _WINDOW = 256
 _ISOMETRIES = 8
-_PARTICLES, _ROUNDS = 16, 12
-_INERTIA, _PULL = 0.6, 1.5
+_PARTICLES, _ROUNDS = 5, 8
+_INERTIA, _PULL = 0.4, 1.1
 _PLACE, _VELOCITY, _BEST = 0, 2, 4  # each has a row and a column
 _SCORE = 6
 
@@ -89,7 +89,7 @@ def match_images(
 
 
 def _offset_bits(offsets: Array) -> Array:
-    return np.asarray(2.2 + 1.1 * np.log2(1 + np.abs(offsets)))
+    return np.asarray(0.8 + 2 * np.log2(1 + np.abs(offsets)))
 
 
 def _make_pool(half: Array, side: int, price: float) -> _Pool:
@@ -214,7 +214,8 @@ def _search_by_swarm(
     generator: Array,
     particles: Array,
 ) -> None:
-    """Particles start at growing distances from the range, since near domains are often alike."""
+    """Particles start at growing distances from the range, since near domains are often alike,
+    and cheap to name. Larger swarms that start further off did no better at equal size."""
     for index in range(len(ranges)):
         _turn(ranges[index], pool.side, turns)
         down = _window(corners[index, 0], pool.side, pool.height)
