@@ -79,7 +79,9 @@ def _flaws(positions: list[list[Slice]]) -> list[str]:
         return ["the images give no position or orientation, so its geometry is not the patient's"]
     if len(positions) == 1:
         return []
-    flaws = []
+    flaws, volumes = [], len(positions[0])
+    if volumes > 1 and all(position[0].image != first.image for position in positions[1:]):
+        flaws.append(f"each position has {volumes} images, so it is 4-D; SimpleITK would mix them")
     moves = np.diff([_position(position[0]) for position in positions], axis=0)
     whole, normal = moves.sum(axis=0), normal_of(orientation)
     tilt = math.degrees(math.atan2(np.linalg.norm(np.cross(whole, normal)), abs(whole @ normal)))

@@ -131,6 +131,7 @@ def test_repeated_positions_give_4d_and_a_broken_off_volume_its_own_file(export)
     (whole, partial), warnings = export(placed(positions[:-1]))
     assert (order_in(whole), order_in(partial)) == ([[0, 1, 2], [3, 4, 5]], [6, 7])
     assert "more images than others" in warnings
+    assert "2 images, so it is 4-D" in warnings
 
 
 def test_a_localiser_and_a_second_copy_stay_out_of_the_volume(export):
