@@ -1,12 +1,11 @@
-import collections
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import medcomp
-from tests.codecs import reference
+from scripts import plain_reader
+from tests.codecs.reference import split_stream
 from tests.codecs.volumes import noise, size_after_round_trip, volumes
 from tests.images import tissue
 
@@ -52,7 +51,16 @@ def test_volumes_of_many_parts_round_trip(shape):
     assert size_after_round_trip(volume) < 0.8 * volume.nbytes
 
 
-def test_kernels_agree_with_the_scalar_reference():
+def test_kernels_agree_with_the_plain_reader(monkeypatch):
+    read, states, leaves = plain_reader.Leaves.read, set(), set()
+
+    def noting(self, context):
+        leaf, number = read(self, context)
+        states.add(context[0])
+        leaves.add(leaf)
+        return leaf, number
+
+    monkeypatch.setattr(plain_reader.Leaves, "read", noting)
     random = np.random.default_rng(0)
     labels = random.permutation(200).astype(np.uint8)[tissue((3, 60, 70)) // 100]
     spiked = tissue((4, 99, 100), 2)
@@ -64,10 +72,9 @@ def test_kernels_agree_with_the_scalar_reference():
     cases = [(labels, {}), (spiked, {}), (smooth, {}), (tissue((2, 5, 300), 3, np.int8), {})]
     cases += [(tissue((3, 33, 47), 4, np.int16) * 3, options) for options in OPTIONS]
     cases += [(tissue((2, 300, 1)), {}), (tissue((2, 1, 300)), {}), (tissue((3, 200, 3)), {})]
-    used = collections.Counter()
     for array, options in cases:
-        words, counts = reference.decode(medcomp.encode(array, **options))
-        assert np.array_equal(np.array(words).astype(array.dtype).reshape(array.shape), array)
-        used += counts
-    assert all(used["state", state] for state in range(15))
-    assert all(used["symbol", reference.ESCAPE + leaf] for leaf in range(6))
+        coded, shape = split_stream(medcomp.encode(array, **options), 16)
+        words = plain_reader.decode_tree(coded.data, shape, array.itemsize)
+        assert words == array.view(f"u{array.itemsize}").ravel().tolist()
+    assert states == set(range(15))
+    assert leaves >= set(range(plain_reader.ESCAPE, 70))
