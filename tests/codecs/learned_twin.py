@@ -10,7 +10,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from tests.codecs import reference
+from scripts import plain_reader
+from tests.codecs.volumes import open_stream
 from tests.trees import ROOT
 
 f32 = np.float32
@@ -228,7 +229,7 @@ class Mixture:
 class Part:
     def __init__(self, name, data, shape):
         self.preset, self.shape, self.used = PRESETS[name], shape, collections.Counter()
-        stage = reference.read_first_stage(reference.Tables(data.take(data.number())), shape)
+        stage = plain_reader.read_first_stage(plain_reader.Tables(data.take(data.number())), shape)
         self.palette, self.first, self.second, self.filters, self.classes = stage
         self.top, self.coder = len(self.palette) - 1, Coder(data)
         self.network, self.refit = Network(name, self.preset), Refit(sum(self.preset.refit))
@@ -264,15 +265,15 @@ class Part:
     def predict(self, y, x):
         """The first stage's 42 taps, and its prediction in sixteenths."""
         z, values = self.z, self.values
-        taps = reference.around(values[z], y, x, reference.OWN)
-        taps += reference.around(values[z - self.first[z]], y, x, reference.AROUND)
-        taps += reference.around(values[z - self.second[z]], y, x, reference.AROUND[:5])
+        taps = plain_reader.around(values[z], y, x, plain_reader.OWN)
+        taps += plain_reader.around(values[z - self.first[z]], y, x, plain_reader.AROUND)
+        taps += plain_reader.around(values[z - self.second[z]], y, x, plain_reader.AROUND[:5])
         if y == 0:
             return *taps, 16 * (taps[0] if x else taps[24])
         if len(set(taps[:6])) == 1:
             return *taps, 16 * taps[0]
-        filter_ = self.filters[reference.class_at(self.classes[z], y, x)]
-        return *taps, reference.filtered(taps[: 42 if self.first[z] else 24], filter_, self.top)
+        filter_ = self.filters[plain_reader.class_at(self.classes[z], y, x)]
+        return *taps, plain_reader.filtered(taps[: 42 if self.first[z] else 24], filter_, self.top)
 
     def decode_vector(self):
         *taps, fine = np.array(list(map(self.predict, self.y, self.x))).T
@@ -370,5 +371,5 @@ class Part:
 
 def decode(stream, name):
     """A one-part stream's samples as 16-bit words, and a count of its vectors and flags."""
-    part = Part(name, *reference.open_stream(stream, PRESETS[name].id))
+    part = Part(name, *open_stream(stream, PRESETS[name].id))
     return part.decode(), part.used

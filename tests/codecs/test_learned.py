@@ -14,8 +14,8 @@ from medcomp.codecs.learned.cues import input_count
 from medcomp.errors import SelfTestError
 from scripts import train_learned
 from scripts.freeze_streams import FOLDER, digest
-from tests.codecs import learned_twin, reference
-from tests.codecs.volumes import noise, sealed, size_after_round_trip
+from tests.codecs import learned_twin
+from tests.codecs.volumes import noise, open_stream, sealed, size_after_round_trip
 from tests.images import tissue
 
 PRESETS = {preset.name: preset for preset in (fast.PRESET, best.PRESET)}
@@ -88,7 +88,7 @@ def test_damage_to_the_codes_never_gives_wrong_samples(codec):
 @pytest.mark.parametrize("missing", [1, 4, 400])
 def test_a_part_that_was_cut_short_says_so(codec, missing):
     stream = medcomp.encode(tissue((2, 20, 30)), codec)
-    data, _ = reference.open_stream(stream, learned_twin.PRESETS[codec].id)
+    data, _ = open_stream(stream, learned_twin.PRESETS[codec].id)
     head = stream[: -4 - len(fields.block(data.data))]
     with pytest.raises(medcomp.DamagedError, match=r"ends early|do not end with the samples"):
         medcomp.decode(sealed(head + fields.block(data.data[:-missing])))

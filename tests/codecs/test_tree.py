@@ -5,8 +5,7 @@ from hypothesis import strategies as st
 
 import medcomp
 from scripts import plain_reader
-from tests.codecs.reference import split_stream
-from tests.codecs.volumes import noise, size_after_round_trip, volumes
+from tests.codecs.volumes import noise, size_after_round_trip, split_stream, volumes
 from tests.images import tissue
 
 OPTIONS = [

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 import medcomp
+from scripts.plain_reader import Fields
 from tests.images import DTYPES, tissue
 
 LOSSLESS = ["tree", "learned", "learned-best"]
@@ -15,6 +16,24 @@ GENERAL = ["vq", "fractal", "pso-quadtree", "spiht"]
 
 def sealed(body):
     return bytes(body) + zlib.crc32(body).to_bytes(4, "little")
+
+
+def split_stream(stream, codec):
+    """The codec's bytes, and the shape that it is told."""
+    assert stream[:4] == b"\x89MCS"
+    assert zlib.crc32(stream[:-4]).to_bytes(4, "little") == stream[-4:]
+    data = Fields(stream[4:-4])
+    assert [data.number() for _ in range(4)][:3] == [1, codec, 1]
+    shape = [1, *(data.number() for _ in range(data.number()))][-3:]
+    data.take(data.number())
+    return data, shape
+
+
+def open_stream(stream, codec):
+    """The only part of a stream, and its shape."""
+    data, shape = split_stream(stream, codec)
+    assert [data.number() for _ in range(4)] == [*shape, len(data.data)]
+    return data, shape
 
 
 def size_after_round_trip(array, **options):
