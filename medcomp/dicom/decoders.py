@@ -54,6 +54,8 @@ def decode_frame(codestream: bytes, shape: tuple[int, ...], traits: Traits) -> A
         library = "jpegxl"
     elif (process := markers.first_frame_marker(codestream)) == markers.LOSSLESS:
         return _decode_lossless(codestream, shape)
+    elif markers.first_frame_pixels(codestream) > shape[0] * shape[1]:
+        raise DamagedError(UNDECODABLE)  # before a library makes room for it
     elif process == markers.JPEG_LS:
         library = "jpegls"
     elif process not in markers.BASELINE:

@@ -20,6 +20,8 @@ from medcomp.dicom.walker import LONG_VRS, MAX_DEPTH, PIXEL_TAGS, UNDEFINED_LENG
 from medcomp.errors import DamagedError
 
 _MAX_VALUE_BYTES = 1 << 30  # of all values but the pixel data together
+_MAX_ELEMENTS = 1 << 22  # with items and delimiters
+TOO_LARGE = "its attributes are too large to convert"
 _WORD_BYTES = {
     **dict.fromkeys(b"AT OW SS US".split(), 2),
     **dict.fromkeys(b"FL OF OL SL UL".split(), 4),
@@ -89,6 +91,8 @@ class _Reader:
     def __init__(self, file: IO[bytes], start: int) -> None:
         self._file = file
         self._room = _MAX_VALUE_BYTES
+        self._elements_left = _MAX_ELEMENTS
+        self._zeros_end = 0  # of the last run of zeros that something else follows
         self.size = file.seek(0, io.SEEK_END)
         file.seek(start)
 
@@ -116,8 +120,9 @@ class _Reader:
         """Zeros, or too few bytes for an element."""
         start, rest = self._file.tell(), self._file.read(8)
         is_filler = len(rest) < 8
-        while rest and not rest.strip(b"\0"):
+        while start >= self._zeros_end and rest and not rest.strip(b"\0"):
             rest = self._file.read(1 << 16)
+        self._zeros_end = max(self._zeros_end, self._file.tell() - len(rest.lstrip(b"\0")))
         self._file.seek(start)
         return is_filler or not rest
 
@@ -125,11 +130,12 @@ class _Reader:
         if self._file.tell() + length > self.size:
             raise DamagedError(_MALFORMED)
         self._room -= length
-        if self._room < 0:
-            raise UnsuitableError("its attributes are too large to convert")
+        if self._room < 0 or self._elements_left < 0:
+            raise UnsuitableError(TOO_LARGE)
         return self._file.read(length)
 
     def _head(self, form: _Form) -> tuple[int, bytes, int]:
+        self._elements_left -= 1
         head = self._read(8)
         group, number, vr, length = struct.unpack(form.order + "HH2sH", head)
         if not form.explicit or group == 0xFFFE or vr not in VRS:

@@ -2,29 +2,31 @@
 
 import re
 from datetime import date
+from typing import Annotated
 
 import msgspec
 
 from medcomp.dicom.quiet import quietly
 from medcomp.dicom.tags import Tag
-from medcomp.dicom.walker import Header
+from medcomp.dicom.walker import LONGEST_VALUE, Header
 
 _ESCAPE = 0x1B
+_Value = Annotated[bytes, msgspec.Meta(max_length=LONGEST_VALUE)]
 
 
 class Identity(msgspec.Struct, frozen=True, omit_defaults=True):
     """Packs store this under these field names."""
 
-    patient_id: bytes = b""
-    patient_name: bytes = b""
-    study_uid: bytes = b""
-    study_date: bytes = b""
-    study_description: bytes = b""
-    accession_number: bytes = b""
-    series_uid: bytes = b""
-    series_description: bytes = b""
-    modality: bytes = b""
-    character_set: bytes = b""
+    patient_id: _Value = b""
+    patient_name: _Value = b""
+    study_uid: _Value = b""
+    study_date: _Value = b""
+    study_description: _Value = b""
+    accession_number: _Value = b""
+    series_uid: _Value = b""
+    series_description: _Value = b""
+    modality: _Value = b""
+    character_set: _Value = b""
 
     def text(self, value: bytes) -> str:
         """One of the values above, decoded as well as its declared character set allows."""

@@ -11,6 +11,7 @@ import numpy as np
 from medcomp.coding.kernel import Array
 from medcomp.dicom import syntaxes, tags
 from medcomp.dicom.elements import (
+    TOO_LARGE,
     DataSet,
     Element,
     Stretch,
@@ -37,7 +38,7 @@ _LOSSY_COMPRESSION = 0x0028_2110
 _OFFSETS, _LENGTHS, _TOTAL_LENGTH = 0x7FE0_0001, 0x7FE0_0002, 0x7FE0_0003
 _LENGTH_TO_END = 0x0008_0001
 _BASIC_TABLE_BYTES = 1 << 31  # of raw pixels. Its offsets have 32 bits, and noise may expand
-_LARGEST_ICON_BYTES = 1 << 26
+_ICON_BYTES = 1 << 26  # of all icons together
 _FLOAT_VRS = {tags.FLOAT_PIXEL_DATA: b"OF", tags.DOUBLE_PIXEL_DATA: b"OD"}
 
 
@@ -53,7 +54,7 @@ def transcode(source: Opened, syntax: str, out: IO[bytes]) -> None:
         pixels = [attributes.pop(tag).value for tag in PIXEL_TAGS & attributes.keys()]
         if pixels != [Stretch(header.pixel_offset, header.pixel_length)] * bool(header.pixel_tag):
             raise UnsuitableError("it is not clear where its pixels are")
-        _expand_icons(attributes, file)
+        _expand_icons(attributes, file, _ICON_BYTES)
         had_table = _OFFSETS in attributes
         for tag in list(attributes):
             if tag < 0x0003_0000 or tag in (_LENGTH_TO_END, _OFFSETS, _LENGTHS, _TOTAL_LENGTH):
@@ -167,25 +168,30 @@ def _describe_decoded(attributes: DataSet, frames: Frames) -> None:
         attributes[_LOSSY_COMPRESSION] = Element(b"CS", b"01")
 
 
-def _expand_icons(attributes: DataSet, file: IO[bytes]) -> None:
-    """An icon may be uncompressed in any transfer syntax, but compressed only in its own."""
+def _expand_icons(attributes: DataSet, file: IO[bytes], room: int) -> int:
+    """An icon may be uncompressed in any transfer syntax, but compressed only in its own.
+
+    Returns how many bytes of `room` are left.
+    """
     for tag, (_, value) in list(attributes.items()):
         if isinstance(value, list):
             for item in value:
-                _expand_icons(item, file)
+                room = _expand_icons(item, file, room)
         elif isinstance(value, Stretch):
             elements = {t: e.value for t, e in attributes.items() if isinstance(e.value, bytes)}
             header = Header(elements, pixel_tag=tag)
             header.pixel_offset, header.pixel_length = value
             frames = Frames(file, header)
-            if frames.layout.frames * frames.layout.frame_bits > 8 * _LARGEST_ICON_BYTES:
-                raise UnsuitableError("its attributes are too large to convert")
+            room -= frames.layout.frames * frames.layout.frame_bits // 8
+            if room < 0:
+                raise UnsuitableError(TOO_LARGE)
             _describe_decoded(attributes, frames)
             if _LOSSY_COMPRESSION not in elements:
                 attributes.pop(_LOSSY_COMPRESSION, None)
             data = b"".join(_packed(frames, frames.layout))
             vr = b"OW" if frames.layout.allocated > 8 else b"OB"
             attributes[tag] = Element(vr, data + bytes(len(data) % 2))
+    return room
 
 
 def _only_samples(words: Array, layout: Layout) -> Array:

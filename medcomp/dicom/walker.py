@@ -19,9 +19,9 @@ UNDEFINED_LENGTH = 0xFFFF_FFFF
 MAX_DEPTH = 32
 MAX_HEADER_BYTES = 1 << 27
 MAX_FRAMES = 1 << 17
+LONGEST_VALUE = 256  # that the walker keeps
 
 _FIRST_READ = 1 << 15
-_LONGEST_VALUE = 256
 _WANTED = frozenset(map(int, Tag))
 PIXEL_TAGS = frozenset({tags.PIXEL_DATA, tags.FLOAT_PIXEL_DATA, tags.DOUBLE_PIXEL_DATA})
 _DEFLATED = (b"1.2.840.10008.1.2.1.99", b"1.2.840.10008.1.2.4.95", b"1.2.840.10008.1.2.4.205")
@@ -116,6 +116,8 @@ class _Walker:
     def __init__(self, data: bytes, *, big_endian: bool) -> None:
         order = ">" if big_endian else "<"
         self._data = data
+        # Lengths that lie send the walk back, which would double its time with each level.
+        self._steps_left = len(data) // 4
         self._unpack_head = struct.Struct(order + "HH2sH").unpack_from
         self._unpack_length = struct.Struct(order + "I").unpack_from
 
@@ -123,6 +125,9 @@ class _Walker:
         """The tag at `position`, where its value starts, and its length."""
         group, number, vr, length = self._unpack_head(self._data, position)
         tag = group << 16 | number
+        self._steps_left -= 1
+        if self._steps_left < 0:
+            raise _NonsenseError
         if explicit and group != 0xFFFE:
             if vr in _SHORT_VRS:
                 return tag, position + 8, length
@@ -209,4 +214,4 @@ class _Walker:
         return self._data[position + 4 : position + 6] in VRS
 
     def value(self, position: int, length: int) -> bytes:
-        return self._data[position : position + min(length, _LONGEST_VALUE)]
+        return self._data[position : position + min(length, LONGEST_VALUE)]

@@ -4,8 +4,10 @@ Given the headers and the samples, both standards fix the coded data but for its
 recipe is the codestream with the coded data taken out.
 """
 
+import math
 import re
 from collections.abc import Iterator
+from typing import Annotated
 
 import msgspec
 import numpy as np
@@ -20,15 +22,17 @@ from medcomp.errors import DamagedError
 _CODERS = {LOSSLESS: jpeg_lossless, JPEG_LS: jpeg_ls}
 _MARKERS = {LOSSLESS: re.compile(rb"\xff[^\x00\xff]"), JPEG_LS: re.compile(rb"\xff[\x80-\xfe]")}
 _PADDING_BYTES = 2  # at the end of coded data, where encoders differ
+_MAX_SCANS = 4
 
 
 class _Scan(msgspec.Struct, array_like=True):
     header: bytes  # all that lies between the scan before and this one's coded data
-    endings: list[bytes]  # for each restart interval: its last bytes, and any restart marker
+    # For each restart interval: its last bytes, and any restart marker.
+    endings: Annotated[list[bytes], msgspec.Meta(max_length=0xFFFF)]
 
 
 class Recipe(msgspec.Struct, array_like=True, tag=1):
-    scans: list[_Scan]
+    scans: Annotated[list[_Scan], msgspec.Meta(max_length=_MAX_SCANS)]
     tail: bytes
 
 
@@ -37,11 +41,10 @@ def take_apart(codestream: bytes, declared_samples: int) -> tuple[Recipe, Array]
     parameters, position = Parameters(), 0
     scans: list[_Scan] = []
     planes = np.empty(0, np.uint16)
-    while len(scans) < 4 and (start := parameters.read_to_scan(codestream, position)):
+    while len(scans) < _MAX_SCANS and (start := parameters.read_to_scan(codestream, position)):
         if not scans:
             shape = len(parameters.components), parameters.height, parameters.width
-            if np.prod(shape) > min(4 * declared_samples, MAX_FRAME_BYTES // 2):
-                raise UnsuitableError("a frame is too large to recode")
+            require_modest(math.prod(shape), declared_samples)
             planes = np.zeros(shape, np.uint16)
         scans.append(_Scan(codestream[position:start], []))
         position = _take_scan(codestream, start, parameters, planes, scans[-1].endings)
@@ -51,13 +54,20 @@ def take_apart(codestream: bytes, declared_samples: int) -> tuple[Recipe, Array]
     return Recipe(scans, codestream[position:]), planes.astype(np.uint8) if narrow else planes
 
 
+def require_modest(samples: int, declared_samples: int) -> None:
+    """A damaged frame header must not make a decoder reach for gigabytes."""
+    if samples > min(4 * declared_samples, MAX_FRAME_BYTES // 2):
+        raise UnsuitableError("a frame is too large to recode")
+
+
 def put_together(recipe: Recipe, samples: bytes) -> bytes:
     parameters, parts = Parameters(), []
-    for scan in recipe.scans[:4]:
+    for scan in recipe.scans:
         if parameters.read_to_scan(scan.header, 0) is None or parameters.process not in _CODERS:
             raise DamagedError("a recipe's JPEG header is invalid")
         shape = len(parameters.components), parameters.height, parameters.width
-        intervals, count = list(_intervals(parameters)), int(np.prod(shape))
+        intervals, count = list(_intervals(parameters)), math.prod(shape)
+        require_modest(count, count)
         if len(samples) not in (count, 2 * count) or len(intervals) != len(scan.endings):
             raise DamagedError("a recipe does not fit its samples")
         planes = np.frombuffer(samples, f"<u{len(samples) // count}").reshape(shape)

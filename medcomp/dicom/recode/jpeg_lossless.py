@@ -21,6 +21,8 @@ class Coder:
 
     def decode(self, data: bytes, planes: Array) -> int:
         """Fill `planes`, and return how many bytes `encode` should give for them."""
+        if planes.size > 8 * len(data):  # a sample takes a bit at least
+            raise DamagedError("the JPEG's coded data is cut short")
         if self._lookup is None:
             self._lookup = np.zeros((len(self._codes), 1 << 16), np.uint8)
             for lookup, codes in zip(self._lookup, self._codes.tolist(), strict=True):

@@ -78,9 +78,18 @@ class Parameters:
 
 
 def first_frame_marker(data: bytes) -> int:
-    for marker, _, _ in segments(data, 0):
+    return _first_frame(data)[0]
+
+
+def first_frame_pixels(data: bytes) -> int:
+    body = _first_frame(data)[1]
+    return int.from_bytes(body[1:3], "big") * int.from_bytes(body[3:5], "big")
+
+
+def _first_frame(data: bytes) -> tuple[int, bytes]:
+    for marker, body, _ in segments(data, 0):
         if marker in _FRAMES:
-            return marker
+            return marker, body
     raise DamagedError("the JPEG has no frame header")
 
 

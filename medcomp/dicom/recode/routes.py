@@ -1,6 +1,6 @@
 """Picks a frame's route by its own bytes, and proves that the route leads back to them."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import msgspec
 import numpy as np
@@ -9,14 +9,21 @@ from medcomp.coding.kernel import Array
 from medcomp.dicom.encapsulated import JPEG_START, cut_fragments, join_fragments
 from medcomp.dicom.frames import FrameFormat, UnsuitableError
 from medcomp.dicom.recode import jpeg, jpeg_xl, rle
-from medcomp.dicom.recode.markers import BASELINE, JPEG_LS, LOSSLESS, first_frame_marker
+from medcomp.dicom.recode.markers import (
+    BASELINE,
+    JPEG_LS,
+    LOSSLESS,
+    first_frame_marker,
+    first_frame_pixels,
+)
 from medcomp.errors import DamagedError
 
 _JPEG_ROUTES = {LOSSLESS: "jpeg-lossless", JPEG_LS: "jpeg-ls"}
+_MAX_CUTS = 1 << 17  # between the fragments of one frame
 
 
 class _Recipe(msgspec.Struct, array_like=True):
-    fragments: list[int]
+    fragments: Annotated[list[int], msgspec.Meta(max_length=_MAX_CUTS)]
     steps: jpeg.Recipe | rle.Recipe | None  # None for JPEG XL, whose own bytes say all
 
 
@@ -30,6 +37,8 @@ class Recoded(NamedTuple):
 def recode(items: bytes, declared: FrameFormat) -> Recoded:
     """Raises `UnsuitableError` unless `rebuild` gives `items` back."""
     codestream, fragments = join_fragments(items)
+    if len(fragments) > _MAX_CUTS:
+        raise UnsuitableError("a frame is too large to recode")
     steps: jpeg.Recipe | rle.Recipe
     try:
         marker = first_frame_marker(codestream) if codestream.startswith(JPEG_START) else None
@@ -42,6 +51,7 @@ def recode(items: bytes, declared: FrameFormat) -> Recoded:
                 _JPEG_ROUTES[marker], _Recipe(fragments, steps), planes, declared
             )
         elif marker in BASELINE:
+            jpeg.require_modest(first_frame_pixels(codestream), declared.samples)
             recipe = msgspec.msgpack.encode(_Recipe(fragments, None))
             recoded = Recoded("jpeg-baseline", recipe, jpeg_xl.from_jpeg(codestream), None)
         else:
