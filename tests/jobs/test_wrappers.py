@@ -1,6 +1,11 @@
+import bz2
+import gzip
+import hashlib
 import io
+import lzma
 import shutil
 import tarfile
+import tracemalloc
 import zipfile
 
 import pytest
@@ -108,3 +113,65 @@ def test_expansion_is_limited(tmp_path, monkeypatch):
     with pytest.raises(medcomp.UsageError, match="over 200 times its size"):
         medcomp.archive(tmp_path / "x.zip", tmp_path / "store")
     assert not (tmp_path / "store/packs").exists()
+
+
+def tar_header(name, kind=tarfile.REGTYPE, size=0):
+    info = tarfile.TarInfo(name)
+    info.type, info.size = kind, size
+    return info.tobuf(tarfile.GNU_FORMAT)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        tar_header("huge attributes", tarfile.XHDTYPE, 1 << 50),
+        tar_header("huge name", tarfile.GNUTYPE_LONGNAME, 1 << 50),
+        tar_header("leads back to itself", size=-512),
+        tar_header("invalid attributes", tarfile.XHDTYPE, 512) + b"0 a=b\n".ljust(512, b"\0"),
+    ],
+    ids=lambda header: header[:30].strip(b"\0").decode(),
+)
+def test_a_tar_header_that_lies_ends_the_listing_and_is_reported(tmp_path, header):
+    (tmp_path / "x.tar").write_bytes(tar_header("a") + header + tar_header("b") + bytes(1024))
+    result = medcomp.archive(tmp_path / "x.tar", tmp_path / "store")
+    assert (result.total.files, len(result.problems)) == (1, 1)
+    assert "later members are missing" in result.problems[0].cause
+
+
+def test_a_hard_link_needs_an_earlier_member(tmp_path):
+    wrapper = make_tar(tmp_path / "x.tar", [("hard", "a", tarfile.LNKTYPE), ("a", b"1")])
+    (found,) = medcomp.archive(wrapper, tmp_path / "store").problems
+    assert "no earlier file" in found.cause
+
+
+@pytest.mark.parametrize("method", [zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA])
+def test_a_zip_member_is_unpacked_no_further_than_it_declares(tmp_path, method):
+    content = bytes(range(256)) * 9000
+    with zipfile.ZipFile(tmp_path / "x.zip", "w", method) as file:
+        file.writestr("honest", content)
+        file.writestr("bomb", bytes(1 << 25))
+        file.getinfo("bomb").file_size = 1
+    tracemalloc.start()
+    try:
+        *members, found = wrappers.unwrap(tmp_path / "x.zip", b"x", None)
+        assert tracemalloc.get_traced_memory()[1] < 1 << 24
+    finally:
+        tracemalloc.stop()
+    assert members[0].content == hashlib.sha256(content).digest()
+    assert (found.path.endswith("bomb"), "damaged" in found.cause) == (True, True)
+
+
+@pytest.mark.parametrize("limit", ["MAX_MEMBERS", "MAX_NAME_BYTES"])
+def test_the_folders_that_names_imply_count_towards_the_limits(tmp_path, monkeypatch, limit):
+    wrapper = make_zip(tmp_path / "x.zip", [(f"{n}/" * 100 + "a", b"") for n in range(4)])
+    monkeypatch.setattr(wrappers, limit, {"MAX_MEMBERS": 100, "MAX_NAME_BYTES": 1000}[limit])
+    with pytest.raises(medcomp.UsageError, match="it expands to over"):
+        medcomp.archive(wrapper, tmp_path / "store")
+
+
+@pytest.mark.parametrize("compress", [bz2.compress, gzip.compress, lzma.compress])
+def test_a_compressed_tar_is_read_as_far_as_its_checksum(tmp_path, compress):
+    data = compress(make_tar(tmp_path / "x.tar", [("a", b"1")]).read_bytes() + bytes(1 << 16))
+    for end, ok in (None, True), (-4, False):
+        (tmp_path / "x.tgz").write_bytes(data[:end])
+        assert medcomp.archive(tmp_path / "x.tgz", tmp_path / "store").ok == ok
