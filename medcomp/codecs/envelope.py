@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from medcomp import fields
-from medcomp.codecs.contract import Terms
+from medcomp.codecs.contract import TargetError, Terms
 from medcomp.codecs.goal import goal_for
 from medcomp.codecs.masks import paint_masks, write_masks
 from medcomp.codecs.parts import Shape, even_runs
@@ -20,13 +20,13 @@ from medcomp.codecs.targets import Dial, TargetOptions, search
 from medcomp.codecs.values import Values, read_values, write_values
 from medcomp.coding.blocks import cut_blocks
 from medcomp.coding.kernel import Array
-from medcomp.errors import DamagedError, UsageError
+from medcomp.errors import DamagedError
 from medcomp.workers import Workers
 
 # Gives uint16 samples from zero to the span.
 BodyDecoder: TypeAlias = Callable[[fields.FieldReader, Shape, Values, Workers], Array]
 
-_MAX_SLICE_CELLS = 1 << 28
+_MAX_SLICE_CELLS = 1 << 25  # a decoder holds about a dozen bytes for each
 _RUN_CELLS = 5_300_000  # sixteen slices of 512x512
 _CELLS_PER_BYTE = 1 << 16
 _MARGIN = 63  # no body pads a side by more
@@ -70,7 +70,7 @@ def decode_enveloped(
     if values.avoided > 0:
         samples[samples == values.avoided] += 1
     samples += np.uint16(values.lowest & 0xFFFF)
-    volume = samples.astype(dtype)
+    volume = samples.view(dtype) if dtype.itemsize == 2 else samples.astype(dtype)
     if masks:
         paint_masks(masks, volume, values.masked)
     return volume
@@ -88,7 +88,7 @@ class Envelope:
         workers: Workers,
     ) -> None:
         if _slice_cells(volume.shape) > _MAX_SLICE_CELLS:
-            raise UsageError("the picture is too large for this codec; use tree or dht")
+            raise TargetError("the picture is too large for this codec; use tree or dht")
         lowest, highest = value_range(volume, terms.padding)
         mask = None if terms.padding is None else volume == terms.padding
         masks = write_masks(mask) if mask is not None and mask.any() else b""

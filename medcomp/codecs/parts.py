@@ -22,6 +22,7 @@ Shape: TypeAlias = tuple[int, int, int]
 
 _MAX_CELLS = 4_500_000  # samples and margins in a part; this bounds a thread's memory
 _MAX_SIDE = 1 << 14
+_FEWEST_SAMPLES = 1 << 12  # in a full part, if there are more than two: each takes time to set up
 _TALL_BAND = 256
 _SHORT_BAND = 32
 _WORTH_TWO_THREADS = 1 << 18  # samples
@@ -76,7 +77,8 @@ def decode_in_parts(
     reader = fields.FieldReader(data)
     slices, height, width = (reader.number(1, min(length, _MAX_SIDE)) for length in shape)
     count = math.prod(-(-n // step) for n, step in zip(shape, (slices, height, width), strict=True))
-    if slices * _cells(height, width) > _MAX_CELLS or count > reader.remaining:
+    crumbled = count > 2 and slices * height * width < _FEWEST_SAMPLES
+    if slices * _cells(height, width) > _MAX_CELLS or count > reader.remaining or crumbled:
         raise DamagedError("the declared size is impossible")
     coded = [reader.take(size) for size in [reader.number(1) for _ in range(count)]]
     if reader.remaining:

@@ -22,6 +22,8 @@ _VERSION = 1
 _DTYPES = ("|u1", "|i1", "<u2", "<i2", ">u2", ">i2")
 _CRC_BYTES = 4
 _LENGTH_BYTES = 5
+_FREE_SAMPLES = 1 << 27
+_SAMPLES_PER_BYTE = 1 << 12
 
 
 class Decoded(NamedTuple):
@@ -73,6 +75,7 @@ def write_stream(
     volume = array.astype(array.dtype.newbyteorder("="), copy=False)
     head = MAGIC + fields.numbers(_VERSION, codec.id, codec.version, _DTYPES.index(array.dtype.str))
     head += fields.numbers(array.ndim, *array.shape) + fields.block(attachment)
+    head += bytes(_ballast(array.shape))
     overhead = len(head) + _CRC_BYTES + codec.embedded * (_LENGTH_BYTES + _CRC_BYTES)
     terms = Terms(padding=padding, overhead=overhead, may_refer=True)
     with Workers(jobs) as workers:
@@ -134,7 +137,15 @@ def _read_head(reader: fields.FieldReader) -> _Head:
     shape = [reader.number() for _ in range(reader.number(2, 3))]
     if math.prod(filter(None, shape)) > sys.maxsize // 2:
         raise DamagedError("the declared size is impossible")
-    return _Head(codec, np.dtype(_DTYPES[kind]), shape, bytes(reader.block()))
+    attachment, ballast = bytes(reader.block()), _ballast(shape)
+    if ballast > reader.remaining or any(reader.take(ballast)):
+        raise DamagedError("the declared size is impossible")
+    return _Head(codec, np.dtype(_DTYPES[kind]), shape, attachment)
+
+
+def _ballast(shape: Sequence[int]) -> int:
+    """The zeros that end a very large array's head, so that a small stream cannot claim one."""
+    return max(math.prod(shape) - _FREE_SAMPLES, 0) // _SAMPLES_PER_BYTE
 
 
 def _checksum(crc: int) -> bytes:

@@ -1,7 +1,9 @@
 """A picture or volume with what its file said about it, and its form inside a stream."""
 
 import math
+import re
 from dataclasses import dataclass, field
+from typing import Annotated
 
 import msgspec
 import numpy as np
@@ -11,14 +13,21 @@ from medcomp.errors import DamagedError, UsageError
 from medcomp.store.chunks import compress, expand
 
 _MAX_ATTACHMENT_BYTES = 1 << 30
+_FREE_BYTES, _MAX_EXPANSION = 1 << 27, 1 << 12  # an attachment expands to the one plus the other
+_MAX_NAME_DEPTH = 256
+_MAX_VOLUMES = 1 << 16
+_MAX_SLICES = 1 << 20  # that facts describe one by one
+_PER_SLICE = msgspec.Meta(max_length=_MAX_SLICES)
+_Numbers = Annotated[tuple[float, ...], msgspec.Meta(max_length=64)]
+_INVALID = "the stream's description of its picture is invalid"
 
 
 class Geometry(msgspec.Struct, frozen=True):
     """As SimpleITK has it: x first, millimetres, and the direction matrix row by row."""
 
-    spacing: tuple[float, ...]
-    origin: tuple[float, ...]
-    direction: tuple[float, ...]
+    spacing: _Numbers
+    origin: _Numbers
+    direction: _Numbers
 
 
 class Skeleton(msgspec.Struct, frozen=True):
@@ -35,14 +44,30 @@ class Facts(msgspec.Struct, frozen=True, omit_defaults=True):
     colour: bool = False  # the last axis holds channels
     geometry: Geometry | None = None
     volumes: int = 1  # the slices are this many whole volumes, one after the other
-    rescale: list[tuple[float, float]] = []  # slope and intercept of each slice
+    rescale: Annotated[list[tuple[float, float]], _PER_SLICE] = []  # slopes and intercepts
     skeletons: list[Skeleton] = []
 
 
 class _Attachment(msgspec.Struct, frozen=True, array_like=True):
-    shape: tuple[int, ...]
+    shape: Annotated[tuple[int, ...], msgspec.Meta(min_length=2, max_length=64)]
     dtype: str
     facts: Facts
+
+
+class _SkeletonOutline(msgspec.Struct):
+    slices: msgspec.Raw
+
+
+class _FactsOutline(msgspec.Struct):
+    skeletons: Annotated[list[_SkeletonOutline], _PER_SLICE] = []
+
+
+class _Outline(msgspec.Struct, array_like=True):
+    """An attachment whose lists of slices are not decoded yet."""
+
+    shape: msgspec.Raw
+    dtype: msgspec.Raw
+    facts: _FactsOutline
 
 
 @dataclass(frozen=True)
@@ -67,26 +92,62 @@ def to_samples(picture: Picture, name: str) -> tuple[Array, bytes]:
     if (samples.shape, samples.dtype, picture.facts) == (array.shape, array.dtype, Facts()):
         return samples, b""
     packed = msgspec.msgpack.encode(_Attachment(array.shape, array.dtype.str, picture.facts))
-    if len(packed) > _MAX_ATTACHMENT_BYTES:
-        raise UsageError(f"{name}: its headers are too large for one stream; use `medcomp archive`")
-    return samples, compress(packed)
+    try:
+        _parse(attachment := compress(packed))
+    except DamagedError:
+        raise UsageError(
+            f"{name}: its headers are too large for one stream; use `medcomp archive`"
+        ) from None
+    return samples, attachment
 
 
 def from_samples(samples: Array, attachment: bytes) -> Picture:
     if not attachment:
         return Picture(samples)
+    found = _parse(attachment)
     try:
-        found = msgspec.msgpack.decode(expand(attachment, _MAX_ATTACHMENT_BYTES), type=_Attachment)
         shape, dtype = found.shape, np.dtype(found.dtype)
-        if dtype.kind not in "biuf" or len(shape) < 2:
-            raise ValueError
         if found.facts.colour:
             array = np.moveaxis(samples.reshape(*shape[:-3], shape[-1], *shape[-3:-1]), -3, -1)
         else:
             array = samples.reshape(shape)
-    except (msgspec.DecodeError, RecursionError, TypeError, ValueError):
-        raise DamagedError("the stream's description of its picture is invalid") from None
-    return Picture(np.ascontiguousarray(array, dtype), found.facts)
+    except (TypeError, ValueError):
+        raise DamagedError(_INVALID) from None
+    with np.errstate(over="ignore"):
+        return Picture(np.ascontiguousarray(array, dtype), found.facts)
+
+
+def _parse(attachment: bytes) -> _Attachment:
+    """Decode an untrusted attachment, and check all that writers of files rely on."""
+    limit = min(_FREE_BYTES + _MAX_EXPANSION * len(attachment), _MAX_ATTACHMENT_BYTES)
+    try:
+        packed = expand(attachment, limit)
+        skeletons = msgspec.msgpack.decode(packed, type=_Outline).facts.skeletons
+        if sum(len(skeleton.slices) for skeleton in skeletons) > 8 * _MAX_SLICES:
+            raise ValueError
+        found = msgspec.msgpack.decode(packed, type=_Attachment)
+    except (msgspec.DecodeError, RecursionError, ValueError):
+        raise DamagedError(_INVALID) from None
+    if not _is_consistent(found):
+        raise DamagedError(_INVALID)
+    return found
+
+
+def _is_consistent(found: _Attachment) -> bool:
+    facts, count = found.facts, found.shape[0]
+    slices = sorted(number for skeleton in facts.skeletons for number in skeleton.slices)
+    return (
+        re.fullmatch(r"[<>|][biuf]\d\d?", found.dtype) is not None
+        and min(found.shape) >= 0
+        and len(found.shape) >= 2 + facts.colour
+        and 1 <= facts.volumes <= _MAX_VOLUMES
+        and count % facts.volumes == 0
+        and len(facts.rescale) in (0, count)
+        # Each slice is in one file, so the files are no larger than the picture and its headers.
+        and len(slices) == count * bool(facts.skeletons)
+        and slices == list(range(len(slices)))
+        and all(skeleton.name.count(b"/") < _MAX_NAME_DEPTH for skeleton in facts.skeletons)
+    )
 
 
 def _narrow(array: Array, name: str) -> Array:

@@ -14,7 +14,7 @@ from medcomp.dicom.order import Place, decimal, decimals, normal_of, place_of
 from medcomp.dicom.pixels import stored_values
 from medcomp.dicom.tags import Tag
 from medcomp.dicom.walker import Elements, Header, read_header
-from medcomp.errors import DamagedError, UsageError
+from medcomp.errors import UsageError
 from medcomp.pictures.picture import Facts, Geometry, Picture, Skeleton
 
 
@@ -99,8 +99,6 @@ def _in_order(slices: list[Slice]) -> tuple[list[Slice], int]:
 
 def splice(skeleton: Skeleton, array: Array) -> bytes:
     """The DICOM file again."""
-    if not all(0 <= index < len(array) for index in skeleton.slices):
-        raise DamagedError("the stream's headers do not match its slices")
     dtype = array.dtype.newbyteorder(">" if skeleton.big_endian else "<")
     return skeleton.before + array[skeleton.slices].astype(dtype).tobytes() + skeleton.after
 

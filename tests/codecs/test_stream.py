@@ -1,8 +1,14 @@
+import math
+
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import medcomp
 from medcomp import fields
+from medcomp.codecs import parts, stream
+from medcomp.codecs.registry import codec_named
 from tests.codecs.volumes import sealed
 from tests.images import tissue
 
@@ -54,9 +60,9 @@ def test_wrong_requests_name_the_cause(array, options, message):
 
 
 def test_every_flipped_byte_and_truncation_is_noticed():
-    stream = medcomp.encode(tissue((20, 20)))
-    for at in range(len(stream)):
-        for damaged in (stream[:at], stream[:at] + bytes([stream[at] ^ 1]) + stream[at + 1 :]):
+    sound = medcomp.encode(tissue((20, 20)))
+    for at in range(len(sound)):
+        for damaged in (sound[:at], sound[:at] + bytes([sound[at] ^ 1]) + sound[at + 1 :]):
             with pytest.raises(medcomp.DamagedError):
                 medcomp.decode(damaged)
 
@@ -75,3 +81,51 @@ def test_a_huge_declared_shape_is_refused_before_allocating(side, part):
     body = b"\x89MCS" + fields.numbers(1, 16, 1, 2, 3, side, side, side, 0, *part, 1, 0)
     with pytest.raises(medcomp.DamagedError, match="impossible"):
         medcomp.decode(sealed(body))
+
+
+def head(codec, shape):
+    return b"\x89MCS" + fields.numbers(1, codec_named(codec).id, 1, 2, 3, *shape, 0)
+
+
+def test_a_small_stream_cannot_claim_gigabytes_with_sound_parts():
+    shape = 1, 256, 1024
+    part = medcomp.encode(np.zeros(shape, np.uint16))[len(head("tree", shape)) + 6 : -4]
+
+    def repeated(count):
+        sizes = fields.numbers(*shape, *[len(part)] * count)
+        return sealed(head("tree", (count, *shape[1:])) + sizes + part * count)
+
+    assert not medcomp.decode(repeated(3)).any()
+    with pytest.raises(medcomp.DamagedError, match="impossible"):
+        medcomp.decode(repeated(4096))
+
+
+@pytest.mark.parametrize("codec", ["tree", "spiht"])
+def test_a_very_large_constant_volume_pays_for_its_size_and_decodes(monkeypatch, codec):
+    volume = np.full((8, 256, 256), 7, np.uint8)
+    usual = medcomp.encode(volume, codec)
+    monkeypatch.setattr(stream, "_FREE_SAMPLES", volume.size // 2)
+    paid = medcomp.encode(volume, codec)
+    assert len(paid) - len(usual) == volume.size // 2 // 4096
+    assert np.array_equal(medcomp.decode(paid), volume)
+
+
+def test_a_volume_is_not_decoded_in_crumbs():
+    crumbs = fields.numbers(1, 1, 1, *[2] * 1000) + bytes(2000)
+    with pytest.raises(medcomp.DamagedError, match="impossible"):
+        medcomp.decode(sealed(head("tree", (10, 10, 10)) + crumbs))
+
+
+@given(st.tuples(*[st.integers(0, 22).flatmap(lambda bits: st.integers(1, 1 << bits))] * 3))
+def test_the_encoder_never_plans_crumbs(shape):
+    part = parts._plan(shape, 1)
+    count = math.prod(-(-length // step) for length, step in zip(shape, part, strict=True))
+    assert count <= 2 or math.prod(part) >= parts._FEWEST_SAMPLES
+
+
+@pytest.mark.parametrize(("codec", "shape"), [("vq", (1, 6000, 6000)), ("dht", (1, 1, 1 << 23))])
+def test_a_slice_that_would_take_gigabytes_is_neither_written_nor_read(codec, shape):
+    with pytest.raises(medcomp.UsageError, match="too large"):
+        medcomp.encode(np.zeros(shape, np.uint8), codec, psnr=40)
+    with pytest.raises(medcomp.DamagedError, match="impossible"):
+        medcomp.decode(sealed(head(codec, shape) + bytes(1 << 14)))

@@ -7,7 +7,7 @@ import numpy as np
 from medcomp import fields
 from medcomp.codecs.dht.blocks import decode_slice
 from medcomp.codecs.dht.canvas import inside
-from medcomp.codecs.dht.header import least_bytes, parts_of, read_header
+from medcomp.codecs.dht.header import is_too_large, least_bytes, parts_of, read_header
 from medcomp.codecs.dht.part import Part, read_coarseness
 from medcomp.codecs.dht.predictors import derive_predictors
 from medcomp.codecs.masks import paint_masks
@@ -20,7 +20,7 @@ from medcomp.workers import Workers
 
 
 def decode(data: fields.Buffer, shape: Shape, dtype: np.dtype[Any], workers: Workers) -> Array:
-    if len(data) < max(least_bytes(shape), shape[0]):
+    if is_too_large(shape) or len(data) < max(least_bytes(shape), shape[0]):
         raise DamagedError("the declared size is impossible")
     reader = fields.FieldReader(data)
     header = read_header(reader, shape, dtype)

@@ -18,6 +18,7 @@ from medcomp.coding.tables import TableReader, TableWriter
 from medcomp.errors import DamagedError
 
 _PART_CELLS = 4_500_000  # samples and margins, unless one slice has more
+_MAX_SLICE_CELLS = 70_000_000  # a little over 8192 by 8192
 _CELLS_PER_BYTE = 1 << 16
 
 
@@ -33,6 +34,11 @@ def parts_of(shape: Shape) -> list[slice]:
     """Runs of slices that are coded independently. They depend on the shape alone."""
     slices, height, width = shape
     return even_runs(slices, _PART_CELLS // math.prod(canvas_shape(height, width)))
+
+
+def is_too_large(shape: tuple[int, ...]) -> bool:
+    """A slice is decoded in one piece, so this bounds a thread's memory."""
+    return math.prod(canvas_shape(*shape[1:])) > _MAX_SLICE_CELLS
 
 
 def least_bytes(shape: Shape) -> int:
