@@ -1,9 +1,13 @@
 """Programs that judge medcomp's output, and what the tests of the ways out share."""
 
+import sys
+
 import pytest
 
 import medcomp
 from benchmarks.servers import system_tool
+
+needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="memory is capped only on Linux")
 
 
 def needs(*tools):

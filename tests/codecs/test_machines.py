@@ -1,5 +1,6 @@
-"""Streams travel between CPUs and C libraries, and damaged ones stay within bounds."""
+"""Streams travel between CPUs and C libraries, and every parser stays within bounds."""
 
+import json
 import os
 import platform
 import subprocess
@@ -13,8 +14,11 @@ import pytest
 import medcomp
 from medcomp.codecs.registry import CODECS
 from scripts.freeze_streams import FOLDER, digest
-from tests.codecs.volumes import LOSSLESS, sealed
+from scripts.fuzz.runner import Tally, run
+from scripts.fuzz.targets import TARGETS
+from tests.codecs.volumes import LOSSLESS
 from tests.images import tissue
+from tests.tools import needs_linux
 from tests.trees import ROOT
 
 MACHINES = {
@@ -34,32 +38,17 @@ def decode_frozen():
             assert digest(decoded) == path.name.split(".")[2], path.name
 
 
-def refusals(stream, count):
-    """Bytes are changed or cut off behind the checksum, and most often near the start."""
-    random, refused = np.random.default_rng(0), 0
-    for _ in range(count):
-        body = np.frombuffer(stream[:-4], np.uint8).copy()
-        places = 8 + (random.random(random.integers(1, 4)) ** 2 * (len(body) - 8)).astype(int)
-        body[places] = random.integers(0, 256, len(places))
-        try:
-            medcomp.decode(sealed(body[: places[0] if random.random() < 0.1 else None]), 1)
-        except medcomp.DamagedError:
-            refused += 1
-    return refused
-
-
 def visit(folder):
     """Run in a process of its own, with one of the machines' settings and a cold cache."""
     decode_frozen()
     if not os.environ.get("NUMBA_BOUNDSCHECK"):
         return
-    for codec, count in zip(LOSSLESS, (600, 100, 20), strict=True):
+    for codec in LOSSLESS:
         Path(folder, codec).write_bytes(medcomp.encode(SAMPLE, codec))
-        arrays = map(tissue, [(3, 40, 50), (1, 300), (300, 1), (40, 3, 3), (2, 130, 9)])
-        assert sum(refusals(medcomp.encode(a, codec), count) for a in arrays) > 2 * count
-    for path in FOLDER.iterdir():
-        if path.name.split(".")[0] not in LOSSLESS:
-            assert 0 < refusals(path.read_bytes(), 120) < 120, path.name
+    if sys.platform != "linux":
+        return
+    tallies = {name: run(name, case, range(count)) for name, (case, count) in TARGETS.items()}
+    Path(folder, "fuzzed").write_text(json.dumps(tallies))
 
 
 def can_run(machine):
@@ -73,14 +62,14 @@ def visits(tmp_path_factory):
     """Each machine's folder and pending process. Compiling takes long, so they run side by side."""
     script = "import sys, tests.codecs.test_machines as test; test.visit(sys.argv[1])"
 
-    def run(settings, folder):
+    def start(settings, folder):
         settings = os.environ | settings | {"MEDCOMP_CACHE_DIR": str(folder)}
         command = [sys.executable, "-W", "error::RuntimeWarning", "-c", script, folder]
         return subprocess.run(command, env=settings, cwd=ROOT, capture_output=True, text=True)
 
     folders = {machine: tmp_path_factory.mktemp("machine") for machine in filter(can_run, MACHINES)}
     with ThreadPoolExecutor(2) as pool:
-        yield {name: (at, pool.submit(run, MACHINES[name], at)) for name, at in folders.items()}
+        yield {name: (at, pool.submit(start, MACHINES[name], at)) for name, at in folders.items()}
 
 
 def test_frozen_streams_decode_here():
@@ -100,3 +89,14 @@ def test_streams_from_another_cpu_decode_here(visits, codec):
     folder, pending = visits["generic"]
     pending.result()
     assert np.array_equal(medcomp.decode((folder / codec).read_bytes()), SAMPLE)
+
+
+@needs_linux
+@pytest.mark.parametrize("parser", TARGETS)
+def test_mutated_input_gives_a_result_or_a_clear_error(visits, parser):
+    folder, pending = visits["generic"]
+    errors = pending.result().stderr
+    tally = Tally(*json.loads((folder / "fuzzed").read_text())[parser])
+    assert (tally.faults, sum(tally)) == (0, TARGETS[parser][1]), errors
+    assert tally.accepted or sum(tally) < 100  # or the seeds may be at fault
+    assert tally.refused or parser == "dicom-archive"

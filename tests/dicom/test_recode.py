@@ -1,7 +1,3 @@
-import contextlib
-import os
-import random
-import subprocess
 import sys
 
 import imagecodecs
@@ -11,7 +7,6 @@ import pytest
 from pydicom.encaps import generate_frames
 from pydicom.pixels.encoders import RLELosslessEncoder
 
-from medcomp import DamagedError
 from medcomp.dicom import helpers
 from medcomp.dicom.encapsulated import cut_fragments
 from medcomp.dicom.frames import FrameFormat, UnsuitableError
@@ -19,7 +14,6 @@ from medcomp.dicom.recode import jpeg_xl
 from medcomp.dicom.recode.routes import rebuild, recode
 from tests.dicom.codestreams import jpeg_lossless, segment, whimsical_rle
 from tests.images import tissue
-from tests.trees import ROOT
 
 GREY = tissue((1, 21, 30))
 COLOUR = tissue((3, 21, 30), dtype=np.uint8)
@@ -146,46 +140,3 @@ def test_a_library_that_crashes_or_hangs_costs_only_the_frame(monkeypatch, fault
         with pytest.raises(UnsuitableError, match="crashed or hung"):
             jpeg_xl.from_jpeg(stream)
     assert jpeg_xl.to_jpeg(jpeg_xl.from_jpeg(stream)) == stream
-
-
-def mutate(data, chance):
-    mutant = bytearray(data)
-    for _ in range(chance.randint(1, 3)):
-        mutant[int(chance.random() ** 3 * len(data))] = chance.choice(
-            [0, 1, 255, chance.randrange(256)]
-        )
-    return bytes(mutant[: chance.choice([None, None, chance.randrange(len(data))])])
-
-
-def recode_mutants(count=1000):
-    """Run by the test below, in a process whose kernels check bounds."""
-    chance, pixels = random.Random(0), np.ascontiguousarray(COLOUR.transpose(1, 2, 0))
-    for stream, planes in [
-        (jpeg_lossless(GREY, 6, restart_rows=4), GREY),
-        (jpeg_lossless(COLOUR, 2, 8, interleaved=False), COLOUR),
-        (imagecodecs.jpegls_encode(GREY[0]), GREY),
-        (imagecodecs.jpegls_encode(pixels, level=2), COLOUR),
-        (whimsical_rle(COLOUR // 32), COLOUR),
-    ]:
-        good, accepted = recode(cut_fragments(stream, []), declared(planes)), 0
-        for _ in range(count):
-            with contextlib.suppress(UnsuitableError):
-                accepted += bool(
-                    recode(cut_fragments(mutate(stream, chance), []), declared(planes))
-                )
-            with contextlib.suppress(DamagedError):
-                rebuild(mutate(good.recipe, chance), good.content)
-            with contextlib.suppress(DamagedError):
-                rebuild(good.recipe, mutate(good.content, chance))
-        assert 0 < accepted < count
-
-
-def test_damaged_codestreams_and_recipes_stay_in_bounds(tmp_path):
-    script = "import tests.dicom.test_recode as test; test.recode_mutants()"
-    settings = {"NUMBA_BOUNDSCHECK": "1", "MEDCOMP_CACHE_DIR": str(tmp_path)}
-    assert (
-        subprocess.run(
-            [sys.executable, "-c", script], env=os.environ | settings, cwd=ROOT
-        ).returncode
-        == 0
-    )

@@ -1,5 +1,4 @@
 import io
-import random
 import struct
 import sys
 
@@ -239,16 +238,3 @@ def test_a_decoder_that_crashes_costs_only_the_file(monkeypatch):
         with pytest.raises(DamagedError, match="crash"):
             convert(content, syntaxes.EXPLICIT)
     assert np.array_equal(stored_values(content, "name"), GREY)
-
-
-def test_mutated_files_convert_or_give_a_reason():
-    chance, outcomes = random.Random(0), set()
-    for _, content in list(SOURCES.values()) * 40:
-        mutated = bytearray(content)
-        mutated[chance.randrange(330, 660)] = chance.choice([0, 1, 3, 32, 255])
-        try:
-            convert(mutated, chance.choice([syntaxes.IMPLICIT, syntaxes.JPEG_LS]))
-            outcomes.add(None)
-        except (DamagedError, UnsuitableError) as error:
-            outcomes.add(type(error))
-    assert outcomes == {None, DamagedError, UnsuitableError}

@@ -3,7 +3,6 @@
 import json
 import random
 import shutil
-import struct
 import subprocess
 
 import imagecodecs
@@ -16,7 +15,7 @@ import medcomp
 from medcomp.cli import command_line
 from medcomp.jobs import slabs
 from medcomp.store import chunks
-from tests.dicom.codestreams import jpeg_lossless, whimsical_rle
+from tests.dicom.codestreams import jpeg_lossless
 from tests.images import before_pixels, dicom, encapsulate, implicit, tissue, write_series
 from tests.trees import overwrite, pack_of, round_trip, slabs_of
 
@@ -250,41 +249,3 @@ def test_the_summary_gives_routes_reasons_and_warnings(source, tmp_path):
     assert printed.exit_code == 0
     assert "Kept as bytes: 1 file, 4 bytes (not DICOM)." in printed.stdout
     assert printed.stderr.startswith(f"{source / 'cut'}: looks damaged")
-
-
-def mutant_of(original, chance):
-    data = bytearray(original)
-    for _ in range(chance.randint(1, 3)):
-        at = 128 + int(chance.random() ** 1.5 * (len(data) - 132))
-        nesting = struct.pack(
-            "<HH2sHIHHI", 9, 0x1001, b"SQ", 0, 2**32 - 1, 0xFFFE, 0xE000, 2**32 - 1
-        )
-        lengths = [0, 1, 2**31, 2**32 - 1, chance.randrange(999)]
-        replacement = chance.choice(
-            [chance.randbytes(1), b"\0", b"\xff", struct.pack("<I", chance.choice(lengths))]
-        )
-        data[at : at + len(replacement)] = replacement
-        if chance.random() < 0.03:
-            data = before_pixels(data, nesting * 999) if b"\xe0\x7f\x10\x00O" in data else data
-    return data[: chance.choice([None, None, chance.randrange(len(data))])]
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_mutated_files_never_fail_a_job_and_restore_exactly(source, tmp_path, seed, caplog):
-    grey, colour = tissue((2, 16, 18)), tissue((16, 18, 3), dtype=np.uint8)
-    originals = [
-        dicom(grey, ImagePositionPatient=[1, 2, 3]),
-        dicom(grey, uid.ImplicitVRLittleEndian),
-        dicom(colour, uid.ExplicitVRBigEndian, colour=True),
-        encapsulate(
-            dicom(grey), [jpeg_lossless(frame[None], 4, restart_rows=3) for frame in grey], 100
-        ),
-        encapsulate(dicom(grey), map(imagecodecs.jpegls_encode, grey)),
-        encapsulate(dicom(colour, colour=True), [whimsical_rle(colour.transpose(2, 0, 1))]),
-        encapsulate(dicom(colour, colour=True), [imagecodecs.jpeg8_encode(colour)]),
-    ]
-    chance = random.Random(seed)
-    for number in range(1050):
-        (source / str(number)).write_bytes(mutant_of(originals[number % len(originals)], chance))
-    assert round_trip(source, tmp_path).total.files == 1050
-    assert "codec failed" not in caplog.text

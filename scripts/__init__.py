@@ -1,0 +1,1 @@
+"""Tools for developers: the sample, frozen streams, training and fuzzing."""

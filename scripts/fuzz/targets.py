@@ -1,0 +1,30 @@
+"""Every parser by name, with its case and the number of cases in the quick run."""
+
+from functools import partial
+
+from medcomp.codecs.registry import CODECS
+from scripts.fuzz import images, stores, streams, wrappers
+from scripts.fuzz.runner import Case
+
+_STREAMS = {"tree": 1500, "learned": 200, "learned-best": 50, "dht": 200}
+
+TARGETS: dict[str, tuple[Case, int]] = {
+    "dicom-walker": (images.walk, 2000),
+    "dicom-transcode": (images.convert, 500),
+    "dicom-archive": (images.archive, 20),
+    "jpeg-lossless": (partial(images.recode, "jpeg-lossless"), 1000),
+    "jpeg-ls": (partial(images.recode, "jpeg-ls"), 1000),
+    "rle": (partial(images.recode, "rle"), 1000),
+    "recipe": (images.rebuild, 2000),
+    "zip": (wrappers.read_zip, 500),
+    "tar": (wrappers.read_tar, 500),
+    "pack-framing": (stores.framing, 40),
+    "pack-index": (stores.index, 100),
+    "pack-chunk": (stores.chunk, 30),
+    "parity": (stores.protection, 40),
+    "records": (stores.records, 30),
+    "stream": (streams.container, 500),
+    "attachment": (streams.attachment, 200),
+    "codebook": (streams.codebook, 100),
+    **{c.name: (partial(streams.decode, c.name), _STREAMS.get(c.name, 400)) for c in CODECS},
+}
