@@ -3,6 +3,7 @@
 import hashlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import TypeAlias
 
 from medcomp.errors import DamagedError, MedcompError, NewerFormatError, cause_of
@@ -12,6 +13,8 @@ from medcomp.store.pack import Pack
 from medcomp.workers import Workers
 
 _MAX_HELD_BYTES = 384 << 20  # more than any pack that medcomp writes needs at once
+# Decoding may take this much, and so many times the bytes that the pack's files are made of.
+_SPARE_BYTES, _MAX_WASTE = 1 << 30, 4
 
 
 class UnreadError(MedcompError):
@@ -28,14 +31,9 @@ class Assembler:
     """Gives the contents of `entries`, which must be asked for in that order."""
 
     def __init__(self, pack: Pack, entries: Sequence[Entry], workers: Workers) -> None:
-        self._pack = pack
-        self._workers = workers
-        self._uses_left = Counter(number for entry in entries for number in entry.chunks)
-        self._held: dict[int, _Decoded] = {}
-        self._upcoming = workers.map(self._decode, list(self._uses_left))  # in order of first use
-        self._seen: set[int] = set()
+        take = _Chunks(pack, entries, workers).take
         steps = (step for entry in entries for step in entry.steps())
-        inputs = ((list(map(self._take, pieces)), rebuild) for pieces, rebuild in steps)
+        inputs = ((list(map(take, pieces)), rebuild) for pieces, rebuild in steps)
         rebuilding = any(entry.rebuilds for entry in entries)
         self._outputs = workers.map(_perform, inputs) if rebuilding else map(_perform, inputs)
         self._unread = 0
@@ -68,30 +66,55 @@ class Assembler:
         if digest.digest() != sha256:
             raise DamagedError("the decoded file does not have its recorded SHA-256")
 
-    def _take(self, piece: Piece) -> _Decoded:
-        number, chunks = piece.chunk, self._pack.index.chunks
+
+class _Chunks:
+    """Holds decoded chunks until their last piece is taken.
+
+    Nothing in it refers back to it, so that its chunks are freed as soon as it is abandoned.
+    """
+
+    def __init__(self, pack: Pack, entries: Sequence[Entry], workers: Workers) -> None:
+        self._chunks = pack.index.chunks
+        self._decode = partial(_decode, pack, workers)
+        self._uses_left = Counter(number for entry in entries for number in entry.chunks)
+        self._upcoming = workers.map(self._decode, list(self._uses_left))  # in order of first use
+        self._seen: set[int] = set()
+        self._held: dict[int, _Decoded] = {}
+        self._held_bytes = 0
+        used = sum(piece.length for entry in pack.index.entries for piece in entry.pieces)
+        needed = sum(self._chunks[number].size for number in self._uses_left)
+        self._budget = _SPARE_BYTES + _MAX_WASTE * used - needed  # for decoding chunks again
+
+    def take(self, piece: Piece) -> _Decoded:
+        number = piece.chunk
         if number not in self._held:
-            while sum(chunks[held].size for held in self._held) > _MAX_HELD_BYTES:
-                del self._held[next(iter(self._held))]
-            self._held[number] = (
-                self._decode(number) if number in self._seen else next(self._upcoming)
-            )
+            again, size = number in self._seen, self._chunks[number].size
+            self._budget -= size * again
+            if self._budget < 0:
+                return DamagedError("its index asks for far more decoding than its files can need")
+            while self._held_bytes > _MAX_HELD_BYTES:
+                self._drop(next(iter(self._held)))
+            self._held[number] = self._decode(number) if again else next(self._upcoming)
+            self._held_bytes += size
             self._seen.add(number)
         self._uses_left[number] -= 1
-        decoded = self._held[number] if self._uses_left[number] else self._held.pop(number)
+        decoded = self._held[number] if self._uses_left[number] else self._drop(number)
         return (
             decoded
             if isinstance(decoded, MedcompError)
             else decoded[piece.offset :][: piece.length]
         )
 
-    def _decode(self, number: int) -> _Decoded:
-        try:
-            return decode_chunk(
-                self._pack.index.chunks[number], self._pack.read_chunk(number), self._workers
-            )
-        except (DamagedError, NewerFormatError, OSError) as error:
-            return _fault(self._pack, number, error)
+    def _drop(self, number: int) -> _Decoded:
+        self._held_bytes -= self._chunks[number].size
+        return self._held.pop(number)
+
+
+def _decode(pack: Pack, workers: Workers, number: int) -> _Decoded:
+    try:
+        return decode_chunk(pack.index.chunks[number], pack.read_chunk(number), workers)
+    except (DamagedError, NewerFormatError, OSError) as error:
+        return _fault(pack, number, error)
 
 
 def checksum_fault(pack: Pack, number: int) -> MedcompError | None:

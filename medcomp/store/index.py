@@ -16,6 +16,13 @@ MAX_INDEX_BYTES = 1 << 25
 MAX_CHUNK_BYTES = 1 << 25
 MAX_PATH_BYTES = 1 << 13
 
+# A byte of an index can become a hundred in memory, so what it lists is counted as well.
+_MAX_ENTRIES = 1 << 12
+_MAX_ITEMS = 1 << 20  # chunks; and the pieces, rebuilds and qualities of all entries together
+_MAX_FOLDER_BYTES = 1 << 26  # of the paths of all the folders above the entries
+_MAX_STEP_BYTES = 3 * MAX_FRAME_BYTES  # of the chunks that one frame is rebuilt from
+_FEW, _MANY = msgspec.Meta(max_length=_MAX_ENTRIES), msgspec.Meta(max_length=_MAX_ITEMS)
+
 _Count = Annotated[int, msgspec.Meta(ge=0, le=(1 << 63) - 1)]
 _Length = Annotated[int, msgspec.Meta(ge=1, le=MAX_CHUNK_BYTES)]
 _Time = Annotated[int, msgspec.Meta(ge=-(1 << 63), le=(1 << 63) - 1)]
@@ -49,7 +56,7 @@ class Chunk(msgspec.Struct, frozen=True, array_like=True):
     slab: Slab | None = None
 
 
-class Piece(msgspec.Struct, frozen=True, array_like=True, order=True):
+class Piece(msgspec.Struct, frozen=True, array_like=True, order=True, gc=False):
     chunk: _Count
     offset: _Count
     length: _Length
@@ -74,7 +81,7 @@ class Loss(msgspec.Struct, frozen=True, array_like=True):
     sha256: bytes  # of the derived file
     source_size: _Count
     peak: _Count  # of the PSNR
-    slices: tuple[Quality, ...]
+    slices: Annotated[tuple[Quality, ...], _MANY]
 
 
 class Entry(msgspec.Struct, frozen=True, array_like=True):
@@ -84,8 +91,8 @@ class Entry(msgspec.Struct, frozen=True, array_like=True):
     mtime_ns: _Time
     content: bytes = b""  # a source file's SHA-256, or a link's target
     identity: _Count | None = None
-    pieces: tuple[Piece, ...] = ()
-    rebuilds: tuple[Rebuild, ...] = ()
+    pieces: Annotated[tuple[Piece, ...], _MANY] = ()
+    rebuilds: Annotated[tuple[Rebuild, ...], _MANY] = ()
     since: Run | None = None  # the run that first stored this version, in a pack that was damaged
     loss: Loss | None = None
     route: tuple[str, str | None, str | None] | None = None  # for reports; see `pack_builder.Route`
@@ -142,6 +149,16 @@ class Index(msgspec.Struct, frozen=True, array_like=True):
         return [end - start for start, end in itertools.pairwise(marks)]
 
 
+class _Outline(msgspec.Struct, array_like=True):
+    """An index whose entries are not decoded yet."""
+
+    run: Run
+    identities: Annotated[list[Identity], _FEW]
+    chunks: Annotated[list[Chunk], _MANY]
+    entries: Annotated[list[msgspec.Raw], _FEW]
+    lossy: bool = False
+
+
 def pack_index(index: Index) -> bytes:
     return msgspec.msgpack.encode(index)
 
@@ -149,21 +166,47 @@ def pack_index(index: Index) -> bytes:
 def parse_index(data: bytes) -> Index:
     """Decode an untrusted index, and check all that readers rely on."""
     try:
-        index = msgspec.msgpack.decode(data, type=Index)
+        outline = msgspec.msgpack.decode(data, type=_Outline)
+        entries = list(_decode_entries(outline.entries))
     except (msgspec.DecodeError, RecursionError, UnicodeDecodeError):
-        raise DamagedError("its index is malformed") from None
+        raise DamagedError("its index is malformed or lists too much") from None
+    index = Index(outline.run, outline.identities, outline.chunks, entries, outline.lossy)
     for entry in index.entries:
         if not is_safe_path(entry.path):
             raise DamagedError("its index holds a path that is too long or leads outside")
         if not _is_consistent(entry, index):
             raise DamagedError("its index contradicts itself")
+    if _has_too_many_folders(entries):
+        raise DamagedError("its index holds too many nested folders")
     return index
 
 
 def is_safe_path(path: bytes) -> bool:
     if len(path) > MAX_PATH_BYTES or b"\0" in path:
         return False
-    return not {b"", b".", b".."} & set(path.split(b"/"))
+    enclosed = b"/" + path + b"/"
+    return not (b"//" in enclosed or b"/./" in enclosed or b"/../" in enclosed)
+
+
+def _decode_entries(packed: list[msgspec.Raw]) -> Iterator[Entry]:
+    items = 0
+    for entry in map(msgspec.msgpack.Decoder(Entry).decode, packed):
+        items += len(entry.pieces + entry.rebuilds) + len(entry.loss.slices if entry.loss else ())
+        if items > _MAX_ITEMS:
+            raise msgspec.DecodeError
+        yield entry
+
+
+def _has_too_many_folders(entries: list[Entry]) -> bool:
+    folders, room = {b""}, _MAX_FOLDER_BYTES
+    for entry in entries:
+        path = entry.path
+        while (path := path.rpartition(b"/")[0]) not in folders:
+            folders.add(path)
+            room -= len(path)
+        if room < 0:
+            return True
+    return False
 
 
 def _is_consistent(entry: Entry, index: Index) -> bool:
@@ -172,9 +215,7 @@ def _is_consistent(entry: Entry, index: Index) -> bool:
     if entry.loss and not (index.lossy and entry.loss.slices):
         return False
     marks = [*(mark for r in entry.rebuilds for mark in (r.first, r.end)), len(entry.pieces)]
-    if marks != sorted(marks) or any(
-        sum(piece.length for piece in pieces) > 3 * MAX_FRAME_BYTES for pieces, _ in entry.steps()
-    ):
+    if marks != sorted(marks):
         return False
     if entry.kind != Kind.FILE:
         return not entry.pieces and b"\0" not in entry.content
@@ -183,8 +224,11 @@ def _is_consistent(entry: Entry, index: Index) -> bool:
         and piece.offset + piece.length <= index.chunks[piece.chunk].size
         for piece in entry.pieces
     )
+    held = ({piece.chunk for piece in entry.pieces[r.first : r.end]} for r in entry.rebuilds)
+    if not inside or any(sum(index.chunks[n].size for n in s) > _MAX_STEP_BYTES for s in held):
+        return False
     # With no overlap, a small index cannot blow one chunk up into a huge file.
-    return inside and all(
+    return all(
         first.chunk != second.chunk or first.offset + first.length <= second.offset
         for first, second in itertools.pairwise(sorted(entry.pieces))
     )

@@ -110,6 +110,8 @@ class Pack:
         first = _BOOKEND_BYTES + len(self._packed) + body_end - self._bookend.body_size
         sizes = (chunk.stored_size for chunk in self.index.chunks)
         self._offsets = list(itertools.accumulate(sizes, initial=first))
+        if self._offsets[-1] - first != self._bookend.chunks_size:
+            raise DamagedError("its index and its header disagree on its size")
 
     @property
     def name(self) -> str:

@@ -126,7 +126,8 @@ class Store:
         """Empty if it is absent or on a bad sector."""
         try:
             blob = self.storage.open(name)
-            return blob.read(0, min(blob.size, _MAX_DOCUMENT_BYTES)).removesuffix(b"\n")
+            size = min(blob.size, _MAX_DOCUMENT_BYTES)
+            return blob.read(0, size).removesuffix(b"\n") if size else b""  # a pipe would block
         except (FileNotFoundError, IsADirectoryError, DamagedError):
             return b""
 

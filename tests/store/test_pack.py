@@ -1,41 +1,18 @@
-"""Damage to packs, and packs written with ill will."""
+"""Damage to packs."""
 
-import hashlib
 import shutil
 import struct
 import zlib
 
 import pytest
-import zstandard
 
 import medcomp
 from medcomp.jobs import slabs
 from medcomp.store import assembly
-from medcomp.store.index import Chunk, Entry, Index, Kind, Piece, Slab
-from medcomp.store.pack import write_pack
+from medcomp.store.index import Slab
 from tests.images import tissue, write_series
+from tests.store.crafted import craft, file_entry
 from tests.trees import SAMPLE, files_below, overwrite, pack_of, packs_of
-
-PAYLOAD = b"payload"
-
-
-def file_entry(path, pieces=((0, 0, 7),)):
-    return Entry(
-        path,
-        Kind.FILE,
-        0o644,
-        0,
-        hashlib.sha256(PAYLOAD).digest(),
-        None,
-        tuple(Piece(*p) for p in pieces),
-    )
-
-
-def craft(path, entries, stored=PAYLOAD, codec=(0, 1), size=7, slab=None):
-    chunk = Chunk(*codec, size, len(stored), zlib.crc32(stored), slab)
-    with path.open("wb") as file:
-        write_pack(file, Index(1, [], [chunk], entries), [stored], 0)
-    return path
 
 
 def test_a_pack_alone_lists_verifies_and_restores(store, tmp_path):
@@ -141,45 +118,6 @@ def test_unknown_codec_asks_for_a_newer_medcomp(tmp_path, unknown, quick):
     path = craft(tmp_path / "new.mcz", [file_entry(b"a")], **unknown)
     (found,) = medcomp.verify(path, quick=quick).problems
     assert "written by a newer medcomp" in found.cause
-
-
-@pytest.mark.parametrize(
-    "path",
-    [b"../escaped", b"a/../../escaped", b"/escaped", b"", b"a//b", b"a\0", b"a/" * 5000 + b"a"],
-)
-def test_paths_that_lead_outside_are_refused(tmp_path, path):
-    pack = craft(tmp_path / "bad.mcz", [file_entry(path)])
-    (found,) = medcomp.restore(pack, tmp_path / "out").problems
-    assert "leads outside" in found.cause
-    assert list(files_below(tmp_path)) == ["bad.mcz"]
-
-
-@pytest.mark.parametrize("link_first", [True, False])
-def test_nothing_is_written_through_a_stored_link(tmp_path, link_first):
-    (outside := tmp_path / "outside").mkdir()
-    entries = [Entry(b"link", Kind.LINK, 0o777, 0, bytes(outside)), file_entry(b"link/escaped")]
-    pack = craft(tmp_path / "bad.mcz", entries if link_first else entries[::-1])
-    for _ in range(2):
-        assert not medcomp.restore(pack, tmp_path / "out", overwrite=True).ok
-    assert list(outside.iterdir()) == []
-
-
-@pytest.mark.parametrize(
-    ("pieces", "chunk"),
-    [
-        ([(0, 0, 8)], {}),
-        ([(1, 0, 7)], {}),
-        ([(0, 0, 7)] * 1000, {}),
-        ([(0, 0, 7)], {"size": 1 << 40}),
-        ([(0, 0, 7)], {"codec": (1, 1), "stored": zstandard.compress(bytes(1 << 26))}),
-        ([(0, 0, 7)], {"codec": (16, 1), "slab": Slab((1 << 20,) * 3, "<u2")}),
-        ([(0, 0, 7)], {"stored": b"PAYLOAD"}),
-    ],
-)
-def test_impossible_sizes_and_wrong_contents_are_refused(tmp_path, pieces, chunk):
-    pack = craft(tmp_path / "bad.mcz", [file_entry(b"a", pieces)], **chunk)
-    assert len(medcomp.restore(pack, tmp_path / "out").problems) == 1
-    assert list((tmp_path / "out").iterdir()) == []
 
 
 def test_a_pack_in_place_of_another_is_noticed(store, tmp_path):
