@@ -25,6 +25,7 @@ def in_one_file(slices, name=b"a", before=b""):
         (Facts(volumes=0), "|u1"),
         (Facts(volumes=1 << 40), "|u1"),
         (Facts(rescale=[(1, 0)]), "|u1"),
+        (Facts(rescale=[(np.inf, 0)] * 2), "|u1"),
         (Facts(), "(,)u1"),
         (in_one_file([0, 1] * 1000), "|u1"),
         (in_one_file([0, 2]), "|u1"),

@@ -143,6 +143,7 @@ def _is_consistent(found: _Attachment) -> bool:
         and 1 <= facts.volumes <= _MAX_VOLUMES
         and count % facts.volumes == 0
         and len(facts.rescale) in (0, count)
+        and all(abs(value) <= 1e30 for pair in facts.rescale for value in pair)
         # Each slice is in one file, so the files are no larger than the picture and its headers.
         and len(slices) == count * bool(facts.skeletons)
         and slices == list(range(len(slices)))
