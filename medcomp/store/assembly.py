@@ -147,7 +147,7 @@ def _perform(step: tuple[list[_Decoded], Rebuild | None]) -> _Decoded:
 
     try:
         frame = rebuild(b"".join(data[: how.recipe_pieces]), b"".join(data[how.recipe_pieces :]))
-    except DamagedError as error:
+    except (DamagedError, NewerFormatError) as error:
         return error
     except OSError as error:  # this machine's fault, as the inputs passed their checksums
         return UnreadError(cause_of(error))

@@ -10,7 +10,7 @@ import msgspec
 from medcomp.codecs.contract import Quality
 from medcomp.dicom.encapsulated import MAX_FRAME_BYTES
 from medcomp.dicom.identity import Identity
-from medcomp.errors import DamagedError
+from medcomp.errors import DamagedError, NewerFormatError
 
 MAX_INDEX_BYTES = 1 << 25
 MAX_CHUNK_BYTES = 1 << 25
@@ -159,6 +159,11 @@ class _Outline(msgspec.Struct, array_like=True):
     lossy: bool = False
 
 
+class _EntryStart(msgspec.Struct, array_like=True):
+    path: bytes
+    kind: _Count
+
+
 def pack_index(index: Index) -> bytes:
     return msgspec.msgpack.encode(index)
 
@@ -189,6 +194,9 @@ def is_safe_path(path: bytes) -> bool:
 
 
 def _decode_entries(packed: list[msgspec.Raw]) -> Iterator[Entry]:
+    for start in map(msgspec.msgpack.Decoder(_EntryStart).decode, packed):
+        if start.kind > max(Kind):
+            raise NewerFormatError(f"entry kind {start.kind}")
     items = 0
     for entry in map(msgspec.msgpack.Decoder(Entry).decode, packed):
         items += len(entry.pieces + entry.rebuilds) + len(entry.loss.slices if entry.loss else ())

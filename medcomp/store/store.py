@@ -29,6 +29,12 @@ class MisplacedError(DamagedError):
     """A sound pack has another's name. It may be the only copy, so nothing overwrites it."""
 
 
+class _Versioned(msgspec.Struct):
+    """All that markers of every version share."""
+
+    version: int
+
+
 class _Marker(msgspec.Struct):
     version: int
     features: list[str]  # a reader must know every one
@@ -138,7 +144,12 @@ class Store:
             self.storage.publish(draft, name)
 
     def _read_marker(self) -> _Marker | None:
-        return parse_document(self.read_document(MARKER), _Marker)
+        data = self.read_document(MARKER)
+        if (any_marker := parse_document(data, _Versioned)) and any_marker.version != 1:
+            raise NewerFormatError(f"store version {any_marker.version}")
+        if (marker := parse_document(data, _Marker)) and marker.features:
+            raise NewerFormatError(f"store features {marker.features}")
+        return marker
 
     def _find_kind(self, wanted: bool | None) -> bool:
         """Whether it is lossy. Without a marker a few packs vote, since one may be a stray."""
@@ -170,8 +181,6 @@ class Store:
                 f"{self.location}: not a medcomp store (it has no {MARKER}). "
                 "Name an existing store, or a new or empty folder to archive into."
             )
-        if (marker := self._marker) and (marker.version != 1 or marker.features):
-            raise NewerFormatError(f"store version {marker.version}, features {marker.features}")
 
 
 def cannot(verb: str, where: str, error: OSError) -> MedcompError:

@@ -88,10 +88,20 @@ def test_a_damaged_record_is_reported_and_written_anew(store, pattern):
     assert record.exists()
 
 
-def test_a_newer_store_is_left_alone(store):
-    (store / "medcomp-store.json").write_text('{"version": 1, "features": ["encrypted"]}')
-    with pytest.raises(medcomp.NewerFormatError, match="written by a newer medcomp"):
-        medcomp.archive(SAMPLE, store)
+@pytest.mark.parametrize(
+    "marker",
+    [
+        '{"version": 1, "features": ["encrypted"]}',
+        '{"version": 2}',
+        '{"version": 2, "features": 7}',
+    ],
+)
+def test_a_newer_store_is_left_alone(store, marker):
+    (store / "medcomp-store.json").write_text(marker)
+    for job in (lambda: medcomp.archive(SAMPLE, store), lambda: medcomp.repair(store)):
+        with pytest.raises(medcomp.NewerFormatError, match="written by a newer medcomp"):
+            job()
+    assert (store / "medcomp-store.json").read_text() == marker
 
 
 def test_the_cost_of_a_pack_does_not_grow_with_the_store(source, tmp_path, monkeypatch):

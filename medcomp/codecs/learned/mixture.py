@@ -7,7 +7,6 @@ Each step from a value to its first slot never falls as the value rises, since I
 order. Every value therefore has a slot of its own, whatever the network gives.
 """
 
-import math
 from typing import NamedTuple
 
 from medcomp.codecs.learned.network import Network, output, set_gradient
@@ -29,8 +28,8 @@ from medcomp.coding.simd import (
 # Outputs: a shift, a log width and a log weight for each bell; then these.
 _SPIKES, _GATE, _SHARED_SHIFT, _SPARE = 9, 13, 14, 15
 
-_LOG2_E = math.log2(math.e)
-_LN_2 = math.log(2)
+_LOG2_E = 1.4426950408889634
+_LN_2 = 0.6931471805599453
 _GAUSSIAN = 0.0083  # with this much of its cube, a logistic curve comes close to the normal one
 _GRADIENT_LIMIT = 6
 _LEAST_PROBABILITY = 2.0**-22

@@ -16,7 +16,7 @@ from medcomp.dicom.recode.markers import (
     first_frame_marker,
     first_frame_pixels,
 )
-from medcomp.errors import DamagedError
+from medcomp.errors import DamagedError, MedcompError, NewerFormatError
 
 _JPEG_ROUTES = {LOSSLESS: "jpeg-lossless", JPEG_LS: "jpeg-ls"}
 _MAX_CUTS = 1 << 17  # between the fragments of one frame
@@ -25,6 +25,19 @@ _MAX_CUTS = 1 << 17  # between the fragments of one frame
 class _Recipe(msgspec.Struct, array_like=True):
     fragments: Annotated[list[int], msgspec.Meta(max_length=_MAX_CUTS)]
     steps: jpeg.Recipe | rle.Recipe | None  # None for JPEG XL, whose own bytes say all
+
+
+class _AnySteps(msgspec.Struct, array_like=True):
+    tag: int
+
+
+class _AnyRecipe(msgspec.Struct, array_like=True):
+    fragments: msgspec.Raw
+    steps: _AnySteps | None
+
+
+class _LibraryError(MedcompError, OSError):
+    pass
 
 
 class Recoded(NamedTuple):
@@ -58,17 +71,18 @@ def recode(items: bytes, declared: FrameFormat) -> Recoded:
             raise UnsuitableError("a JPEG process that is not recoded")
         if rebuild(recoded.recipe, recoded.content) == items:
             return recoded
-    except DamagedError:
+    except (DamagedError, _LibraryError):
         raise UnsuitableError("the codestream is damaged") from None
     raise UnsuitableError("the codestream does not come out the same again")
 
 
 def rebuild(recipe: bytes, content: bytes) -> bytes:
-    """A frame's items. Both arguments are untrusted, and nonsense raises `DamagedError`."""
-    try:
-        parsed = msgspec.msgpack.decode(recipe, type=_Recipe)
-    except (msgspec.DecodeError, RecursionError, UnicodeDecodeError):
-        raise DamagedError("a frame's recipe is malformed") from None
+    """A frame's items. Both arguments are untrusted, and nonsense raises `DamagedError`.
+
+    If libjxl fails, that is an `OSError`: it did write this frame while archiving, so the fault
+    may be this machine's, and the frame must not count as lost.
+    """
+    parsed = _parse(recipe)
     try:
         if parsed.steps is None:
             codestream = jpeg_xl.to_jpeg(content)
@@ -77,8 +91,20 @@ def rebuild(recipe: bytes, content: bytes) -> bytes:
         else:
             codestream = jpeg.put_together(parsed.steps, content)
     except UnsuitableError as error:
-        raise DamagedError(f"a frame cannot be written again: {error}") from None
+        cause = f"a frame cannot be written again: {error}"
+        raise (DamagedError(cause) if parsed.steps else _LibraryError(cause)) from None
     return cut_fragments(codestream, parsed.fragments)
+
+
+def _parse(recipe: bytes) -> _Recipe:
+    known = [kind.__struct_config__.tag for kind in (jpeg.Recipe, rle.Recipe)]
+    try:
+        steps = msgspec.msgpack.decode(recipe, type=_AnyRecipe).steps
+        if steps and steps.tag not in known:
+            raise NewerFormatError(f"frame recipe {steps.tag}")
+        return msgspec.msgpack.decode(recipe, type=_Recipe)
+    except (msgspec.DecodeError, RecursionError, UnicodeDecodeError):
+        raise DamagedError("a frame's recipe is malformed") from None
 
 
 def _with_samples(route: str, recipe: _Recipe, planes: Array, declared: FrameFormat) -> Recoded:
