@@ -223,6 +223,6 @@ def test_a_huge_declared_shape_is_refused_before_allocating(side):
 def test_real_series_beat_jpeg_and_jpeg_2000_at_equal_size(shared, series):
     volume = read_picture(shared / "corpus" / series, keep_headers=False).array[8:12, :256]
     stream = encode(volume, ratio=15)
-    own = psnr(volume, medcomp.decode(stream))
-    assert own > lossy.peer_psnr(volume, lossy.jpeg(volume), len(stream)) + 1.5
-    assert own > lossy.peer_psnr(volume, lossy.jpeg_2000(volume), len(stream)) + 1
+    own, samples = psnr(volume, medcomp.decode(stream)), lossy.from_zero(volume)
+    assert own > lossy.peer_psnr(volume, lossy.jpeg(samples), len(stream)) + 1.5
+    assert own > lossy.peer_psnr(volume, lossy.jpeg_2000(samples), len(stream)) + 1
